@@ -1,0 +1,1 @@
+"""Tomorrow's load and renewables, each as a forecast inside a band."""

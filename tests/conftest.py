@@ -1,0 +1,36 @@
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+def _lacking(reason):
+    if os.environ.get("CI"):
+        pytest.fail(reason)
+    pytest.skip(reason)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of reference cases, data and device dumps that lies beside the checkout."""
+    if not SHARED.is_dir():
+        _lacking("there is no ../shared folder beside the checkout")
+    return SHARED
+
+
+@pytest.fixture(scope="session")
+def tool():
+    """`tool("mbpoll")` is the program's path."""
+
+    def find(name):
+        path = os.pathsep.join([os.environ.get("PATH", ""), "/usr/sbin"])
+        return shutil.which(name, path=path) or _lacking(f"{name} is not installed")
+
+    return find

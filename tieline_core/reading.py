@@ -1,0 +1,22 @@
+"""What one device reports in one poll."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+Role = Literal["generator", "battery", "renewable", "flexible_load", "load", "tie", "breaker"]
+
+
+@dataclass(frozen=True)
+class Reading:
+    """`None` means that the device gave no such value; it never stands for zero.
+
+    `power_kw` is positive when a generator, battery or renewable supplies the site, when a
+    flexible load is lowered, when the tie imports, and when the load consumes.
+    """
+
+    power_kw: float | None = None
+    soc: float | None = None
+    import_kwh: float | None = None
+    export_kwh: float | None = None
+    tripped: bool | None = None
+    breaker_closed: bool | None = None

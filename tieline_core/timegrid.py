@@ -1,0 +1,148 @@
+"""Market days and their steps. Instants are UTC; the zone only says where a day begins."""
+
+from collections.abc import Sequence
+from datetime import UTC, date, datetime, time, timedelta
+from typing import Annotated, Self
+from zoneinfo import ZoneInfo
+
+import numpy as np
+from pydantic import AfterValidator, AwareDatetime, Field, model_validator
+
+from tieline_core.arrays import Vector
+from tieline_core.errors import InputError
+from tieline_core.settings import Table, ZoneName
+
+MINUTES_PER_DAY = 24 * 60
+
+Instant = Annotated[AwareDatetime, Field(strict=False), AfterValidator(lambda t: t.astimezone(UTC))]
+StepMinutes = Annotated[int, Field(ge=5, le=60)]
+StepCount = Annotated[int, Field(ge=1, le=600)]
+
+
+class TimeGrid(Table):
+    """Equal steps from `start`: the intervals of one market day."""
+
+    start: Instant
+    step_minutes: StepMinutes
+    steps: StepCount
+    timezone: ZoneName = "UTC"
+
+    @classmethod
+    def of_day(cls, day: date, timezone: str, step_minutes: int) -> Self:
+        """A local day, which has 23 or 25 hours when the clocks change."""
+        start, end = _midnight(day, timezone), _midnight(day + timedelta(days=1), timezone)
+        steps = (end - start) // timedelta(minutes=step_minutes)
+        return cls(start=start, step_minutes=step_minutes, steps=steps, timezone=timezone)
+
+    @property
+    def step(self) -> timedelta:
+        return timedelta(minutes=self.step_minutes)
+
+    @property
+    def step_hours(self) -> float:
+        return self.step_minutes / 60
+
+    @property
+    def end(self) -> datetime:
+        return self.start_of(self.steps)
+
+    @property
+    def day(self) -> date:
+        """The local date on which the grid starts."""
+        return self.local(0).date()
+
+    @property
+    def is_local_day(self) -> bool:
+        whole = self.start, self.end
+        days = self.day, self.day + timedelta(days=1)
+        return whole == tuple(_midnight(day, self.timezone) for day in days)
+
+    @property
+    def label(self) -> str:
+        """The market's name in messages and stores. Labels sort in time order."""
+        return self.day.isoformat() if self.is_local_day else f"{self.start:%Y-%m-%dT%H%MZ}"
+
+    def start_of(self, index: int) -> datetime:
+        return self.start + index * self.step
+
+    def local(self, index: int) -> datetime:
+        return self.start_of(index).astimezone(ZoneInfo(self.timezone))
+
+    def index_at(self, instant: datetime) -> int:
+        """The step that holds `instant`: negative before the grid, `steps` or more after it."""
+        return (instant - self.start) // self.step
+
+    def covers(self, instant: datetime) -> bool:
+        return self.start <= instant < self.end
+
+    def from_step(self, index: int) -> Self:
+        return self.model_copy(update={"start": self.start_of(index), "steps": self.steps - index})
+
+
+class Calendar(Table):
+    """The `[horizon]` table: how time divides into market days.
+
+    Days are local days. With `start` and `steps` that are not one local day, they are instead
+    blocks of that length, laid end to end.
+    """
+
+    timezone: ZoneName = "UTC"
+    step_minutes: StepMinutes = 60
+    start: Instant | None = None
+    steps: StepCount | None = None
+
+    @model_validator(mode="after")
+    def _steps_fill_a_day(self) -> Self:
+        if self.steps is not None and self.start is None:
+            raise ValueError("steps needs start as well")
+        if self.steps is None and 60 % self.step_minutes:
+            raise ValueError(
+                f"step_minutes of {self.step_minutes} does not fill every day; "
+                "choose a divisor of 60, or give start and steps"
+            )
+        return self
+
+    @property
+    def first(self) -> TimeGrid | None:
+        """The grid that `start` names, if it is given."""
+        if self.start is None:
+            return None
+        day = self._local_day_at(self.start)
+        steps = self.steps or max(day.steps - day.index_at(self.start), 1)
+        return day.model_copy(update={"start": self.start, "steps": steps})
+
+    def day_at(self, instant: datetime) -> TimeGrid:
+        first = self.first
+        if first is None or (first.is_local_day and 60 % self.step_minutes == 0):
+            return self._local_day_at(instant)
+        blocks = first.index_at(instant) // first.steps
+        return first.model_copy(update={"start": first.start_of(blocks * first.steps)})
+
+    def day_after(self, grid: TimeGrid) -> TimeGrid:
+        return self.day_at(grid.end)
+
+    def repeat(self, values: Sequence[float], grid: TimeGrid) -> Vector:
+        """Lay a list written for one day over `grid`, by the local clock where lengths differ."""
+        first = self.first
+        expected = first.steps if first else MINUTES_PER_DAY // self.step_minutes
+        if len(values) != expected:
+            raise InputError(f"has {len(values)} values, but the horizon has {expected} steps")
+        if grid.steps == expected:
+            return np.array(values, dtype=float)
+        written = _clock_minutes(first) if first else np.arange(expected) * self.step_minutes
+        nearest = np.abs(_clock_minutes(grid)[:, None] - written).argmin(axis=1)
+        laid: Vector = np.array(values, dtype=float)[nearest]
+        return laid
+
+    def _local_day_at(self, instant: datetime) -> TimeGrid:
+        day = instant.astimezone(ZoneInfo(self.timezone)).date()
+        return TimeGrid.of_day(day, self.timezone, self.step_minutes)
+
+
+def _midnight(day: date, timezone: str) -> datetime:
+    return datetime.combine(day, time(), ZoneInfo(timezone)).astimezone(UTC)
+
+
+def _clock_minutes(grid: TimeGrid) -> Vector:
+    starts = map(grid.local, range(grid.steps))
+    return np.array([start.hour * 60 + start.minute for start in starts], dtype=float)

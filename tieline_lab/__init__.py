@@ -1,0 +1,1 @@
+"""The `tieline` command: plans, simulated plant, the demo, studies and backtests."""
