@@ -1,0 +1,126 @@
+"""Turns the series that a config names into values on a market's grid."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from tieline_core.arrays import Vector
+from tieline_core.errors import InputError, located
+from tieline_core.series import Series, SeriesMissing
+from tieline_core.sources import SeriesSource, SeriesSpec
+from tieline_core.tariff import Price, Spot, Tariff, TimeOfUse
+from tieline_core.timegrid import MINUTES_PER_DAY, Calendar, TimeGrid
+
+if TYPE_CHECKING:
+    from adapters.series.library import Library
+
+Quantity = Literal["power", "price"]
+
+
+class SeriesLoader:
+    """Power comes back in kW and prices per MWh. Calls block, so daemons make them in a worker.
+
+    `cache_dir` keeps the last good copy of each feed across restarts.
+    """
+
+    def __init__(self, calendar: Calendar, cache_dir: Path | None = None) -> None:
+        self.calendar = calendar
+        self._cache_dir = cache_dir
+        self._opened: Library | None = None
+
+    def values(self, spec: SeriesSpec, grid: TimeGrid, quantity: Quantity) -> Vector:
+        """The mean of each step. Raises `SeriesMissing` where asking again later may help."""
+        if isinstance(spec, SeriesSource):
+            return self._library().on(spec, grid, quantity)
+        if not isinstance(spec, list):
+            return np.full(grid.steps, float(spec))
+        day = self.calendar.day_at(grid.start)
+        if grid.end == day.end and grid.step_minutes == day.step_minutes:
+            return self.calendar.repeat(spec, day)[day.index_at(grid.start) :]
+        return self.calendar.repeat(spec, grid)
+
+    def whole(self, spec: SeriesSpec, quantity: Quantity) -> Series:
+        """All that a file, folder or feed holds, gaps included."""
+        if not isinstance(spec, SeriesSource):
+            raise InputError("must name a file, a folder or an address: numbers carry no dates")
+        return self._library().whole(spec, quantity)
+
+    def prices(self, tariff: Tariff, grid: TimeGrid) -> tuple[Vector, Vector]:
+        """The prices at which the grid sells to a site and buys from it: `buy`, `sell`."""
+        with located(field="buy_per_mwh"):
+            buy = self._price(tariff.buy_per_mwh, grid)
+        with located(field="sell_per_mwh"):
+            sell = self._price(tariff.sell_per_mwh, grid)
+        for step in np.flatnonzero(buy < sell)[:1].tolist():
+            raise InputError(
+                f"is below sell_per_mwh in step {step} ({grid.local(step):%Y-%m-%d %H:%M %Z}): "
+                f"{buy[step]:g} against {sell[step]:g}",
+                field="buy_per_mwh",
+            )
+        return buy, sell
+
+    def fallback_prices(
+        self, tariff: Tariff, grid: TimeGrid, latest: tuple[TimeGrid, Vector, Vector] | None
+    ) -> tuple[Vector, Vector, str]:
+        """Prices for a day whose own are late, and in words where they came from.
+
+        A side that reads no file keeps its price. Any other takes its stated fallback, else the
+        `latest` known day's prices by the local clock; with neither, `SeriesMissing` is raised.
+        """
+        sides, notes = [], []
+        for index, side in enumerate(("buy", "sell")):
+            key = f"fallback_{side}_per_mwh"
+            own, stated = getattr(tariff, f"{side}_per_mwh"), getattr(tariff, key)
+            if not _reads_a_source(own):
+                with located(field=f"{side}_per_mwh"):
+                    sides.append(self._price(own, grid))
+            elif stated is not None:
+                with located(field=key):
+                    sides.append(self._price(stated, grid))
+                notes.append(key)
+            elif latest is not None:
+                sides.append(_by_the_clock(latest[1:][index], latest[0], grid))
+                notes.append(f"the prices of {latest[0].label}")
+            else:
+                raise SeriesMissing("is not set, and no earlier prices are known", field=key)
+        buy, sell = sides
+        note = " and ".join(dict.fromkeys(notes)) or "the fixed tariff"
+        if (buy < sell).any():
+            note += ", with sell held down to buy"
+        return buy, np.minimum(sell, buy), note
+
+    def _price(self, price: Price, grid: TimeGrid) -> Vector:
+        if isinstance(price, TimeOfUse):
+            return price.on(grid)
+        if not isinstance(price, Spot):
+            return self.values(price, grid, "price")
+        with located(field="spot"):
+            spot = self.values(price.spot, grid, "price")
+        with located(field="surcharge_per_mwh"):
+            return price.factor * spot + self._price(price.surcharge_per_mwh, grid)
+
+    def _library(self) -> "Library":
+        """The readers load on first use, so a config of plain numbers never pays for them."""
+        if self._opened is None:
+            from adapters.series.library import Library
+
+            self._opened = Library(self.calendar, self._cache_dir)
+        return self._opened
+
+
+def _reads_a_source(price: Price) -> bool:
+    parts = (price.spot, price.surcharge_per_mwh) if isinstance(price, Spot) else (price,)
+    return any(isinstance(part, SeriesSource) for part in parts)
+
+
+def _by_the_clock(values: Vector, written: TimeGrid, grid: TimeGrid) -> Vector:
+    """For each step of `grid`, the value of the step of `written` at the nearest time of day."""
+    old, new = (
+        np.array([at.hour * 60 + at.minute for at in map(day.local, range(day.steps))])
+        + day.step_minutes / 2
+        for day in (written, grid)
+    )
+    apart = np.abs(new[:, None] - old)
+    laid: Vector = np.asarray(values)[np.minimum(apart, MINUTES_PER_DAY - apart).argmin(axis=1)]
+    return laid
