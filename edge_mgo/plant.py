@@ -3,9 +3,12 @@
 from collections.abc import Collection
 from typing import Annotated, Self
 
+import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
 from edge_mgo.forecast.settings import Uncertain
+from tieline_core.arrays import Vector
 from tieline_core.settings import Fraction, Name, NonNegative, Positive, Table
 
 LOAD, FLEXIBLE_LOAD, TIE, BREAKER = "load", "flexible_load", "tie", "breaker"
@@ -99,6 +102,13 @@ class Battery(Table):
     @property
     def start_soc(self) -> float:
         return self.end_soc if self.soc_initial is None else self.soc_initial
+
+    def soc_gain(self, power_kw: ArrayLike, hours: ArrayLike) -> Vector:
+        """The change in charge from holding a net power, with the losses of its direction."""
+        power = np.asarray(power_kw, dtype=float)
+        drawn = np.maximum(power / self.discharge_efficiency, power * self.charge_efficiency)
+        gain: Vector = -drawn * np.asarray(hours) / self.capacity_kwh
+        return gain
 
 
 class FlexibleLoad(Table):

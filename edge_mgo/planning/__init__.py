@@ -1,0 +1,4 @@
+"""From a site's plant, forecasts and prices to a checked plan.
+
+Only `model`, and `planner` through it, load cvxpy. The daemon runs them in a `worker` process.
+"""

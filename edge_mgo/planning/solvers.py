@@ -1,0 +1,154 @@
+"""ECOS, PIQP and Clarabel behind one call. When one is missing or fails, the next takes over."""
+
+import logging
+import signal
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from edge_mgo.planning.program import Program
+from tieline_core.arrays import Vector
+from tieline_core.errors import DeliveryError
+
+log = logging.getLogger(__name__)
+
+SolverName = Literal["ecos", "piqp", "clarabel"]
+
+
+class Solution(NamedTuple):
+    x: Vector
+    duals: Vector
+    """The multipliers of the inequalities."""
+
+
+class InfeasibleError(DeliveryError):
+    """A solver proved that no point meets the constraints."""
+
+
+class SolverError(DeliveryError):
+    """A solver gave up, or gave an answer that does not meet the constraints."""
+
+
+class Solvers:
+    """Tries the preferred solver first. `last_used` names the one that gave the last answer."""
+
+    def __init__(self, preferred: SolverName = "ecos") -> None:
+        self._order = sorted(_BACKENDS, key=lambda name: name != preferred)
+        self.last_used: SolverName = preferred
+
+    def solve(self, program: Program) -> Solution:
+        failures: list[str] = []
+        for name in list(self._order):
+            try:
+                solution = _verified(program, _BACKENDS[name](program))
+            except ImportError:
+                self._order.remove(name)
+                failures.append(f"{name} is not installed")
+            except (SolverError, ValueError, RuntimeError) as error:
+                failures.append(f"{name} failed ({error})")
+            else:
+                if failures:
+                    log.warning("%s; %s took over", ", ".join(failures), name)
+                self.last_used = name
+                return solution
+        raise SolverError("no solver found a plan: " + ", ".join(failures))
+
+
+def _verified(program: Program, solution: Solution) -> Solution:
+    x = solution.x
+    residuals = np.abs(program.equal @ x - program.equal_to), program.below @ x - program.below_of
+    worst = np.concatenate(residuals).max()
+    if not worst < 1e-6:
+        raise SolverError(f"its answer misses a constraint by {worst:.1g}")
+    return solution
+
+
+def _ecos(program: Program) -> Solution:
+    """ECOS takes no quadratic cost, so the sum of squares `|r|^2 / 2` becomes one more variable t.
+
+    `|r|^2 <= 2 t` is the cone `|(t - 1/2, r)| <= t + 1/2`.
+    """
+    import ecos
+
+    squared, t = np.flatnonzero(program.curvature), len(program.cost)
+    root, height = np.sqrt(program.curvature[squared]), len(squared) + 2
+    cone = sparse.csc_matrix(
+        (-np.r_[1.0, 1.0, root], (np.arange(height), np.r_[t, t, squared])), shape=(height, t + 1)
+    )
+
+    def widened(matrix: Any) -> Any:
+        parts = matrix.data, matrix.indices, np.r_[matrix.indptr, matrix.indptr[-1]]
+        return sparse.csc_matrix(parts, shape=(matrix.shape[0], t + 1))
+
+    result = ecos.solve(
+        np.r_[program.cost, 1.0],
+        sparse.vstack([widened(program.below), cone], format="csc"),
+        np.r_[program.below_of, 0.5, -0.5, -root * program.centre[squared]],
+        {"l": len(program.below_of), "q": [height]},
+        widened(program.equal),
+        program.equal_to,
+        verbose=False,
+        nitref=2,
+    )
+    flag = result["info"]["exitFlag"]
+    if flag == -4:  # ECOS catches SIGINT for itself while it solves.
+        signal.raise_signal(signal.SIGINT)
+    if flag == 1:
+        raise InfeasibleError
+    if flag not in (0, 10):
+        raise SolverError(result["info"]["infostring"])
+    return Solution(result["x"][:t], result["z"][: len(program.below_of)])
+
+
+def _piqp(program: Program) -> Solution:
+    import piqp
+
+    solver = piqp.SparseSolver()
+    solver.setup(
+        sparse.diags(program.curvature, format="csc"),
+        program.linear_cost,
+        program.equal,
+        program.equal_to,
+        program.below,
+        None,
+        program.below_of,
+    )
+    status = solver.solve()
+    if status == piqp.PIQP_PRIMAL_INFEASIBLE:
+        raise InfeasibleError
+    if status != piqp.PIQP_SOLVED:
+        raise SolverError(status.name)
+    return Solution(np.array(solver.result.x), np.array(solver.result.z_u))
+
+
+def _clarabel(program: Program) -> Solution:
+    import clarabel
+
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    result = clarabel.DefaultSolver(
+        sparse.diags(program.curvature, format="csc"),
+        program.linear_cost,
+        sparse.vstack([program.equal, program.below], format="csc"),
+        np.concatenate([program.equal_to, program.below_of]),
+        [
+            clarabel.ZeroConeT(len(program.equal_to)),
+            clarabel.NonnegativeConeT(len(program.below_of)),
+        ],
+        settings,
+    ).solve()
+    status = str(result.status)
+    if status == "PrimalInfeasible":
+        raise InfeasibleError
+    if status not in ("Solved", "AlmostSolved"):
+        raise SolverError(status)
+    return Solution(np.array(result.x), np.array(result.z[len(program.equal_to) :]))
+
+
+_BACKENDS: dict[SolverName, Callable[[Program], Solution]] = {
+    "ecos": _ecos,
+    "piqp": _piqp,
+    "clarabel": _clarabel,
+}

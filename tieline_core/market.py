@@ -1,0 +1,165 @@
+"""The public terms of one day's market, and the sums of money that follow from them: (13)-(17)."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from tieline_core.arrays import Matrix, Vector
+from tieline_core.scenarios import Band, Scenarios
+from tieline_core.settings import Fraction, NonNegative, Table
+from tieline_core.timegrid import TimeGrid
+
+KW_PER_MW = 1000.0
+
+FeeRule = Literal["shared", "all"]
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Scenario 0's cost, what the other scenarios add on average (13), and the mean (14a)."""
+
+    energy: float
+    reserve: float
+    expected: float
+
+    @classmethod
+    def of(cls, per_scenario: Vector, scenarios: Scenarios) -> Self:
+        energy = float(per_scenario[0])
+        reserve = float(per_scenario[1:].mean()) - energy if scenarios.rows else 0.0
+        return cls(energy, reserve, float(scenarios.weights @ per_scenario))
+
+
+class Terms(Table):
+    """What every member knows before the first round."""
+
+    grid: TimeGrid
+    scenarios: Scenarios
+    currency: str = ""
+    buy_per_mwh: Vector
+    sell_per_mwh: Vector
+    price_error: Fraction = 0.0
+    fee_per_mwh: NonNegative = 0.0
+    fee_on: FeeRule = "shared"
+
+    @model_validator(mode="after")
+    def _prices_fit_the_grid(self) -> Self:
+        if not len(self.buy_per_mwh) == len(self.sell_per_mwh) == self.grid.steps:
+            raise ValueError(f"prices must have {self.grid.steps} values, one per step")
+        if (self.buy_per_mwh < self.sell_per_mwh).any():
+            raise ValueError("the buying price is below the selling price")
+        return self
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.scenarios.count, self.grid.steps
+
+    @cached_property
+    def grid_buy(self) -> Matrix:
+        return self._in_each_scenario(self.buy_per_mwh)
+
+    @cached_property
+    def grid_sell(self) -> Matrix:
+        return self._in_each_scenario(self.sell_per_mwh)
+
+    @property
+    def half_spread(self) -> Matrix:
+        return (self.grid_buy - self.grid_sell) / 2
+
+    @property
+    def midpoint(self) -> Matrix:
+        return (self.grid_buy + self.grid_sell) / 2
+
+    @cached_property
+    def fee(self) -> Matrix:
+        """Added to the price for a buyer and taken from it for a seller (16)."""
+        cap = self.half_spread if self.fee_on == "shared" else np.inf
+        return np.minimum(np.full(self.shape, self.fee_per_mwh), cap)
+
+    @cached_property
+    def floor(self) -> Matrix:
+        return self.grid_sell + self._fee_waived
+
+    @cached_property
+    def ceiling(self) -> Matrix:
+        return np.maximum(self.grid_buy - self._fee_waived, self.floor)
+
+    @cached_property
+    def mwh_per_kw(self) -> Matrix:
+        """The expected energy in a kW held for one step of one scenario."""
+        step = np.full(self.grid.steps, self.grid.step_hours / KW_PER_MW)
+        return np.outer(self.scenarios.weights, step)
+
+    def changed(self, **fields: object) -> "Terms":
+        """A copy with other fields. `model_copy` would carry the cached matrices over."""
+        kept = {name: getattr(self, name) for name in Terms.model_fields}
+        return Terms.model_validate(kept | fields)
+
+    def alone(self) -> "Terms":
+        """The terms of a site that trades with the main grid alone.
+
+        A fee of half the spread pins the price to the midpoint, so the site buys and sells at
+        the grid's own prices and the operator earns nothing.
+        """
+        return self.changed(fee_on="shared", fee_per_mwh=float(self.half_spread.max()))
+
+    def from_step(self, index: int) -> "Terms":
+        return self.changed(
+            grid=self.grid.from_step(index),
+            buy_per_mwh=self.buy_per_mwh[index:],
+            sell_per_mwh=self.sell_per_mwh[index:],
+        )
+
+    def payment(self, trade_kw: Matrix, prices: Matrix) -> Vector:
+        """Per scenario, what a member pays for its trade, fee included (11a)."""
+        return self._per_scenario(prices * trade_kw + self.fee * np.abs(trade_kw))
+
+    def clearing_gap(self, net_kw: Matrix, prices: Matrix) -> Vector:
+        """Per scenario, what the net position costs at the ceiling or floor over its market value.
+
+        It is zero in a cleared market, and is what a market that stopped early leaves to pay.
+        """
+        limit = np.where(net_kw > 0, self.ceiling, self.floor)
+        return self._per_scenario((limit - prices) * net_kw)
+
+    def operator_income(self, trades_kw: Iterable[Matrix]) -> Cost:
+        """The fees (17), less those waived on energy that passes to the main grid."""
+        trades = np.array([np.zeros(self.shape), *trades_kw])
+        rate = self.fee * np.abs(trades).sum(0) - self._fee_waived * np.abs(trades.sum(0))
+        return Cost.of(self._per_scenario(rate), self.scenarios)
+
+    @property
+    def _fee_waived(self) -> Matrix:
+        return self.fee if self.fee_on == "shared" else np.zeros(self.shape)
+
+    def _per_scenario(self, kw_times_price: Matrix) -> Vector:
+        total: Vector = kw_times_price.sum(axis=1) * self.grid.step_hours / KW_PER_MW
+        return total
+
+    def _in_each_scenario(self, price: Vector) -> Matrix:
+        band = Band.relative(price, self.price_error, self.price_error)
+        return band.at(self.scenarios.price_levels)
+
+
+class Offer(Table):
+    """The question put to one site in one round: what would you trade at these prices?
+
+    With a pull, the site adds `pull / 2 * (trade - anchor)^2` to its cost rate, which damps its
+    answer. `pull` is in price per MWh for each kW away from the anchor.
+    """
+
+    prices_per_mwh: Matrix
+    anchor_kw: Matrix | None = None
+    pull: Matrix | None = None
+
+    @model_validator(mode="after")
+    def _pull_is_whole(self) -> Self:
+        shapes = {None if part is None else part.shape for part in (self.anchor_kw, self.pull)}
+        if shapes not in ({None}, {self.prices_per_mwh.shape}):
+            raise ValueError("anchor_kw and pull come together, in the shape of the prices")
+        if self.pull is not None and (self.pull < 0).any():
+            raise ValueError("pull must not be negative")
+        return self

@@ -1,0 +1,84 @@
+"""The reference: all sites' QPs solved as one, by someone who may see everyone's costs (18)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from edge_mgo.planning.plan import Plan
+from edge_mgo.planning.planner import PASSES_BEFORE_FIXING_ALL, Planner
+from edge_mgo.planning.problem import Problem
+from edge_mgo.planning.program import Program
+from edge_mgo.planning.solvers import SolverName, Solvers
+from tieline_core.arrays import Matrix, Vector
+from tieline_core.market import Offer, Terms
+
+
+def solve_centrally(
+    problems: Sequence[Problem], solver: SolverName
+) -> tuple[list[Plan], SolverName]:
+    """Each site's plan at the clearing prices, and the solver that found them."""
+    terms, solvers = problems[0].terms, Solvers(solver)
+    planners = [Planner(problem, solver) for problem in problems]
+    at_floor = Offer(prices_per_mwh=terms.floor)
+    for planner in planners:
+        # The grid takes any net position, so the whole is feasible if each site is. A site that
+        # is not makes its model elastic here.
+        planner.answer(at_floor)
+        planner.free_directions()
+
+    ends = np.cumsum([len(planner.compiled.program.cost) for planner in planners])
+    passes = 0
+    while True:
+        passes += 1
+        program, price_per_dual = _joined(planners, at_floor, terms)
+        solution = solvers.solve(program)
+        parts = list(zip(planners, np.split(solution.x, ends), strict=False))
+        everywhere = passes > PASSES_BEFORE_FIXING_ALL
+        if not sum(planner.fix_directions(x, everywhere=everywhere) for planner, x in parts):
+            break
+    premium: Matrix = solution.duals[-terms.floor.size :].reshape(terms.shape) * price_per_dual
+    prices = (terms.floor + premium).clip(terms.floor, terms.ceiling)
+    return [planner.plan_from(x, prices) for planner, x in parts], solvers.last_used
+
+
+def _joined(planners: list[Planner], at_floor: Offer, terms: Terms) -> tuple[Program, Matrix]:
+    """Sites trade at the floor, and the community's import pays the way up to the ceiling.
+
+    The last rows say `sum(trades) <= import`. Their multipliers, times the matrix returned, are
+    how far each price lies above the floor.
+    """
+    programs = [planner.program(at_floor) for planner in planners]
+    sizes = np.array([planner.problem.size_kw for planner in planners])
+    units = np.array([planner.compiled.price_unit for planner in planners])
+    size, unit = sizes.mean(), units.mean()
+    shares = sizes * units / (size * unit)
+    weight = terms.scenarios.weights[:, None] * planners[0].problem.hours / unit
+
+    count = terms.floor.size
+    imports = -sparse.identity(count)
+    trades = [
+        sparse.identity(len(program.cost), format="csr")[planner.compiled.trade.ravel()] * kw / size
+        for planner, program, kw in zip(planners, programs, sizes, strict=True)
+    ]
+
+    def costs(parts: list[Vector], of_imports: Vector) -> Vector:
+        return np.concatenate([*(a * b for a, b in zip(shares, parts, strict=True)), of_imports])
+
+    nothing = np.zeros(count)
+    below = sparse.block_diag([*(program.below for program in programs), imports])
+    joined = Program(
+        curvature=costs([program.curvature for program in programs], nothing),
+        centre=np.zeros(below.shape[1]),
+        cost=costs(
+            [program.cost for program in programs],
+            (weight * (terms.ceiling - terms.floor) + 1e-9).ravel(),
+        ),
+        equal=sparse.block_diag(
+            [*(program.equal for program in programs), sparse.csc_matrix((0, count))], format="csc"
+        ),
+        equal_to=np.concatenate([program.equal_to for program in programs]),
+        below=sparse.vstack([below, sparse.hstack([*trades, imports])], format="csc"),
+        below_of=np.concatenate([*(program.below_of for program in programs), nothing, nothing]),
+    )
+    return joined, 1 / weight
