@@ -1,0 +1,1 @@
+"""Modbus devices, described by profiles. `device.open_devices` is the way in."""

@@ -1,0 +1,54 @@
+"""One `[devices.NAME]` table of a site's config."""
+
+from pathlib import Path
+from typing import Annotated, Self
+
+from pydantic import Field, ValidationInfo, field_validator, model_validator
+
+from adapters.modbus.address import parse_address
+from adapters.modbus.profile import UnitId, load_profile, resolve_profile
+from adapters.modbus.sunspec.models import USABLE
+from tieline_core.errors import InputError
+from tieline_core.settings import NonNegative, Table
+
+
+class DeviceSettings(Table):
+    """`unit` defaults to the profile's. `models` are SunSpec models to prefer to the others."""
+
+    address: str
+    profile: str
+    unit: UnitId | None = None
+    invert: bool = False
+    timeout_s: Annotated[float, Field(gt=0, le=60)] = 1.0
+    revert_s: Annotated[float, Field(ge=1, le=65534)] = 60.0
+    deadband_kw: NonNegative = 0.0
+    models: list[int] = Field(default_factory=list)
+
+    @field_validator("address")
+    @classmethod
+    def _address_parses(cls, address: str) -> str:
+        parse_address(address)
+        return address
+
+    @field_validator("profile")
+    @classmethod
+    def _profile_loads(cls, name: str, info: ValidationInfo) -> str:
+        try:
+            resolved = resolve_profile(name, (info.context or {}).get("folder", Path()))
+            load_profile(resolved)
+        except InputError as error:
+            raise ValueError(str(error)) from None
+        return resolved
+
+    @model_validator(mode="after")
+    def _choices_fit(self) -> Self:
+        if self.models and not load_profile(self.profile).discover:
+            raise ValueError("models applies to the sunspec profile only")
+        if unknown := set(self.models) - set(USABLE):
+            raise ValueError(
+                f"SunSpec model {min(unknown)} is not among those in use: "
+                + ", ".join(map(str, sorted(USABLE)))
+            )
+        if self.unit == 0 and not self.address.strip().lower().startswith("tcp:"):
+            raise ValueError("unit 0 addresses every device on an RTU bus; give the device's own")
+        return self

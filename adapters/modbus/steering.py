@@ -1,0 +1,118 @@
+"""Turns a command into register writes.
+
+- Every value is encoded before the first is sent, so one that does not fit changes nothing.
+- Registers are written in the profile's order on every command, which refreshes the revert timer
+  and restores the enable after a restart. A release goes in reverse order.
+- A flash-backed register is read first, and written only if it holds something else.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from adapters.modbus.errors import DeviceError
+from adapters.modbus.link import Unit
+from adapters.modbus.points import COILS, Image
+from adapters.modbus.polling import Poll
+from adapters.modbus.profile import Profile, Write
+
+MOST_FLASH_TRIES = 3
+"""A register that rounds or clamps what it is given would otherwise be rewritten for ever."""
+
+Change = tuple[Write, list[int]]
+
+
+@dataclass(frozen=True)
+class Command:
+    power_kw: float
+    tie_kw: float | None
+    revert_s: float
+
+    def value_for(self, write: Write) -> float:
+        # The margin allows for a nameplate that the config and the device round differently.
+        if write.limit_kw and abs(self.power_kw) > 1.01 * write.limit_kw:
+            raise DeviceError(f"{self.power_kw:g} kW is beyond the device's {write.limit_kw:g} kW")
+        limit_kw = write.limit_kw or math.inf
+        power_kw = min(max(self.power_kw, -limit_kw), limit_kw)
+        direction = write.supply if power_kw > 0 else write.absorb if power_kw < 0 else write.idle
+        value = {
+            "power_kw": power_kw,
+            "magnitude_kw": abs(power_kw),
+            "direction": direction,
+            "tie_kw": self.tie_kw,
+            "revert_s": math.ceil(self.revert_s),
+            "constant": write.on,
+        }[write.holds]
+        if value is None:
+            raise DeviceError("the setpoint acts at the grid meter, and the flow there is unknown")
+        return value
+
+
+@dataclass
+class _FlashWrite:
+    words: list[int]
+    held_before: list[int] | None
+    tries: int = 1
+
+
+class Steering:
+    def __init__(self, unit: Unit, profile: Profile, writes: Sequence[Write]) -> None:
+        self.writes = writes
+        self._unit = unit
+        self._function = profile.write_function
+        read_first = [write for write in writes if write.flash or write.scale_factor is not None]
+        unscaled = [write for write in read_first if write.scale_factor is None]
+        self._poll = Poll(unit, profile, read_first, optional=unscaled)
+        self._flashed: dict[tuple[int, int], _FlashWrite] = {}
+
+    async def command(self, command: Command) -> None:
+        await self._set([(write, command.value_for(write)) for write in self.writes])
+
+    async def release(self) -> None:
+        await self._set([(w, w.off) for w in reversed(self.writes) if w.off is not None])
+
+    async def _set(self, values: Sequence[tuple[Write, float]]) -> None:
+        image = await self._poll.read()
+        changes = [(write, write.encode(value, image)) for write, value in values]
+        for batch in self._batches([change for change in changes if self._is_due(*change, image)]):
+            first = batch[0][0]
+            function = 5 if first.function == COILS else self._function
+            await self._unit.write(function, first.address, [w for _, ws in batch for w in ws])
+            for write, words in batch:
+                if write.flash:
+                    self._note_flashed(write, words, write.held(image))
+
+    def _is_due(self, write: Write, words: list[int], image: Image) -> bool:
+        if not write.flash:
+            return True
+        held, key = write.held(image), (write.function, write.address)
+        if held == words:
+            self._flashed.pop(key, None)
+            return False
+        last = self._flashed.get(key)
+        if last is None or (last.words, last.held_before) != (words, held):
+            return True
+        return held is not None and last.tries < MOST_FLASH_TRIES
+
+    def _note_flashed(self, write: Write, words: list[int], held: list[int] | None) -> None:
+        key = write.function, write.address
+        last = self._flashed.get(key)
+        if last and (last.words, last.held_before) == (words, held):
+            last.tries += 1
+        else:
+            self._flashed[key] = _FlashWrite(words, held)
+
+    def _batches(self, changes: Sequence[Change]) -> list[list[Change]]:
+        """Neighbouring values go in one request; an enable or a mode always goes alone."""
+        batches: list[list[Change]] = []
+        for change in changes:
+            if batches and self._function == 16 and _adjoins(batches[-1][-1][0], change[0]):
+                batches[-1].append(change)
+            else:
+                batches.append([change])
+        return batches
+
+
+def _adjoins(first: Write, second: Write) -> bool:
+    plain = all(write.holds != "constant" and write.function != COILS for write in (first, second))
+    return plain and first.address + first.size == second.address

@@ -1,0 +1,1 @@
+"""SunSpec: finding a device's models, and making a register map of them."""

@@ -1,0 +1,142 @@
+"""The registers of a simulated device: a profile, run backwards, in front of a machine."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from adapters.modbus.errors import DeviceError
+from adapters.modbus.points import Flag, Point
+from adapters.modbus.profile import RegisterMap, Write
+from tieline_core.reading import Reading
+
+Memory = dict[tuple[int, int], int]
+"""Every register that the device has, by table and address."""
+
+
+class Machine(Protocol):
+    """The physics behind the registers, in the signs of `Reading`."""
+
+    @property
+    def commanded(self) -> bool:
+        """False once the revert timer has ended the last order."""
+
+    def reading(self) -> Reading: ...
+
+    def order(self, power_kw: float | None, revert_s: float | None) -> None:
+        """Follow a setpoint or cap until `revert_s` has passed. No power means released."""
+
+
+def store(memory: Memory, point: Point, words: Sequence[int]) -> None:
+    memory.update({(point.function, point.address + n): word for n, word in enumerate(words)})
+
+
+class Panel:
+    """One register map in a unit's memory. `tie` is needed where the setpoint acts there."""
+
+    def __init__(
+        self, memory: Memory, register_map: RegisterMap, plant: Machine, tie: Machine | None = None
+    ) -> None:
+        self._memory = memory
+        self._map = register_map
+        self._plant = plant
+        self._tie = tie
+        self._engaged = False
+        self._measured = _registers(register_map.read.points)
+        self.controls = _registers(register_map.write)
+        self._restarts_timer = _registers([w for w in register_map.write if w.holds != "revert_s"])
+        if tie is None and any(write.holds == "tie_kw" for write in register_map.write):
+            raise ValueError("this profile's setpoint acts at the grid meter; pass `tie`")
+        for point in (*register_map.read.points, *register_map.write):
+            for address in point.span:
+                memory.setdefault((point.function, address), 0)
+        self._switch_off()
+
+    def refresh(self, asked: set[tuple[int, int]]) -> None:
+        """Bring the registers up to date before a request for those in `asked` is served."""
+        if self._engaged and not self._plant.commanded:
+            self._switch_off()
+        if not self._measured.isdisjoint(asked):
+            self._show(self._plant.reading())
+
+    def obey(self, written: set[tuple[int, int]]) -> None:
+        """Pass on the command that the registers now hold."""
+        if self._restarts_timer.isdisjoint(written):
+            return
+        power_kw = self._setpoint_kw()
+        if power_kw is not None or self._engaged:
+            self._plant.order(power_kw, None if power_kw is None else self._revert_s())
+        self._engaged = power_kw is not None
+
+    def _switch_off(self) -> None:
+        self._engaged = False
+        for write in self._map.write:
+            if write.holds == "constant" and write.off is not None:
+                store(self._memory, write, write.encode(write.off, self._memory))
+
+    def _holding(self, kind: str) -> list[tuple[Write, float | None]]:
+        return [(w, w.decode(self._memory)) for w in self._map.write if w.holds == kind]
+
+    def _revert_s(self) -> float | None:
+        return next((s or None for _, s in self._holding("revert_s")), self._map.watchdog_s)
+
+    def _setpoint_kw(self) -> float | None:
+        if any(value != write.on for write, value in self._holding("constant")):
+            return None
+        for _, target_kw in self._holding("tie_kw"):
+            assert self._tie
+            supplied_kw = sum(each.reading().power_kw or 0.0 for each in (self._plant, self._tie))
+            return None if target_kw is None else supplied_kw - target_kw
+        for write, code in self._holding("direction"):
+            sign = 1 if code == write.supply else -1 if code == write.absorb else 0
+            return sign * (self._holding("magnitude_kw")[0][1] or 0.0)
+        # Two setpoints are the ends of a range, in which the machine does as little as it can.
+        values = [kw for _, kw in self._holding("power_kw") if kw is not None]
+        return sorted([*values, 0.0])[1] if len(values) == 2 else next(iter(values), None)
+
+    def _show(self, reading: Reading) -> None:
+        read = self._map.read
+        for name in ("power_kw", "soc", "import_kwh", "export_kwh"):
+            if quantity := getattr(read, name):
+                value = getattr(reading, name)
+                for term in quantity.terms:
+                    self._show_number(term, None if value is None else value / len(quantity.terms))
+        if read.awake:
+            self._show_flag(read.awake, reading.power_kw is not None)
+        shares_state = read.awake and read.tripped and read.awake.span == read.tripped.span
+        if read.tripped and (reading.tripped or not shares_state):
+            self._show_flag(read.tripped, bool(reading.tripped))
+        if read.breaker_closed:
+            self._show_flag(read.breaker_closed, reading.breaker_closed)
+
+    def _show_number(self, point: Point, value: float | None) -> None:
+        """A value too large coarsens the scale factor if there is one, or else is no reading."""
+        memory = self._memory
+        while value is not None and (resolution := point.resolution(memory)):
+            try:
+                # SunSpec counters read as missing at 0, so a new one starts at one count.
+                count = resolution if 0 in point.blanks and abs(value) < resolution else value
+                return store(memory, point, point.encode(count, memory))
+            except DeviceError:
+                if point.scale_factor is None:
+                    break
+                factor = point.function, point.scale_factor
+                memory[factor] = (memory[factor] + 1) & 0xFFFF
+        return self._show_blank(point)
+
+    def _show_flag(self, flag: Flag, state: bool | None) -> None:
+        if state is None:
+            return self._show_blank(flag)
+        true = flag.true_when or [1]
+        value = true[0] if state else min(set(range(len(true) + 1)) - set(true))
+        if flag.bit is not None:
+            others = int(flag.raw(self._memory) or 0) & ~(1 << flag.bit)
+            value = others | value << flag.bit
+        return store(self._memory, flag, flag.words_of(value % (1 << 16 * flag.size)))
+
+    def _show_blank(self, point: Point) -> None:
+        one_bit = point.function < 3
+        pattern = point.blanks[0] if point.blanks and not one_bit else 0
+        store(self._memory, point, point.words_of(pattern))
+
+
+def _registers(points: Sequence[Point]) -> set[tuple[int, int]]:
+    return {(point.function, point.address + n) for point in points for n in range(point.size)}
