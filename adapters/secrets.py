@@ -1,0 +1,51 @@
+"""Passwords, tokens and keys come from files, and are masked wherever text is logged."""
+
+import os
+import re
+from pathlib import Path
+
+from tieline_core.errors import InputError
+
+MASK = "***"
+
+_CREDENTIAL_PREFIX = "tieline_"  # systemd's name for a file in the units' `LoadCredential=` folder
+_URL_LOGIN = re.compile(r"(?<=://)[^/\s]+(?=@)")
+_URL_PARAMETER = re.compile(
+    r"([?&][\w.-]{0,32}(?:token|key|secret|password|auth|sig|signature)=)[^&\s'\"]+", re.IGNORECASE
+)
+_known: set[str] = set()
+
+
+def find_credential(path: Path) -> Path:
+    """systemd's private copy of the file if there is one, so the original can be root's alone."""
+    if folder := os.environ.get("CREDENTIALS_DIRECTORY"):
+        for name in (_CREDENTIAL_PREFIX + path.name, path.name):
+            if (copy := Path(folder, name)).is_file():
+                return copy
+    return path
+
+
+def read_secret(path: Path) -> str:
+    """The one line that the file holds, which is masked from now on. Raises `InputError`."""
+    try:
+        secret = find_credential(path).read_bytes().decode("utf-8-sig").strip()
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}", path) from None
+    except UnicodeDecodeError:
+        raise InputError("is not UTF-8; save the file as UTF-8", path) from None
+    if not secret or not secret.isprintable():
+        raise InputError("must hold the secret alone, on one line of UTF-8 text", path)
+    register_secret(secret)
+    return secret
+
+
+def register_secret(secret: str) -> None:
+    if secret:
+        _known.add(secret)
+
+
+def mask(text: str) -> str:
+    """Hide registered secrets, and logins and tokens in addresses."""
+    for secret in sorted(_known, key=len, reverse=True):
+        text = text.replace(secret, MASK)
+    return _URL_PARAMETER.sub(rf"\1{MASK}", _URL_LOGIN.sub(MASK, text))
