@@ -1,13 +1,23 @@
 """Real brokers on loopback, for tests and benchmarks."""
 
+import argparse
 import asyncio
 import getpass
 import socket
 import subprocess
 import sys
+import tarfile
 import time
 from contextlib import asynccontextmanager
 from pathlib import Path
+
+from adapters.console import run_command
+from adapters.mqtt import BrokerSettings
+from adapters.tomlfile import read_toml, validate
+from pso_coordinator.commands import enrol
+from tieline_core.topics import login_of
+
+SHIPPED = Path(__file__).resolve().parents[1] / "config" / "mosquitto"
 
 
 def free_port():
@@ -75,6 +85,55 @@ class Mosquitto(_Broker):
         # Started by root, it would change to a user who cannot read the test's folder.
         path.write_text(f"user {getpass.getuser()}\n{self.configuration()}")
         return [self.executable, "-c", str(path)]
+
+
+class SecuredMosquitto(Mosquitto):
+    """The shipped configuration, moved to `folder` and loopback, and set up by the real commands.
+
+    They edit `config`, the coordinator's, which is made empty unless one is given.
+    """
+
+    def __init__(self, executable, folder, config=None):
+        super().__init__(executable, folder)
+        self.keys = self.folder / "keys"
+        self.pid_file = self.folder / "mosquitto.pid"
+        self.config = config or self.folder / "coordinator.toml"
+        self.config.touch()
+        assert self.run("setup-broker", "--host", "127.0.0.1", "--port", self.port) == 0
+        (self.keys / "acl").write_bytes((SHIPPED / "acl").read_bytes())
+
+    def configuration(self):
+        shipped = (SHIPPED / "tieline.conf").read_text()
+        local = shipped.replace("\nlistener 8883\n", f"\nlistener {self.port} 127.0.0.1\n")
+        assert local != shipped
+        local = local.replace("/etc/mosquitto/tieline", str(self.keys))
+        return f"pid_file {self.pid_file}\n{local}"
+
+    def run(self, command, *arguments):
+        """The exit code of `pso-coordinator COMMAND CONFIG ARGUMENTS`, on this broker's files."""
+        parser = argparse.ArgumentParser(prog="pso-coordinator")
+        enrol.add_to(parser.add_subparsers())
+        words = [command, self.config, "--broker-dir", self.keys, *arguments]
+        if command != "setup-broker":
+            words += ["--pid-file", self.pid_file]
+        return run_command(parser, [str(word) for word in words])
+
+    def enrol(self, site, *options, folder=None):
+        """Unpacks the site's bundle in `folder`, where `broker.toml` then has its table."""
+        folder = folder or self.folder / "sites" / login_of(site)
+        folder.mkdir(parents=True, exist_ok=True)
+        bundle = folder / "bundle.tar"
+        assert self.run("enrol", site, "--out", bundle, *options) == 0
+        with tarfile.open(bundle) as archive:
+            archive.extractall(folder, filter="tar")
+        return _broker_table(folder / "broker.toml")
+
+    def coordinator(self):
+        return _broker_table(self.config)
+
+
+def _broker_table(path):
+    return validate(read_toml(path)["broker"], BrokerSettings, path)
 
 
 async def until(condition, timeout_s=30):

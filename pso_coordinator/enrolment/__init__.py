@@ -1,0 +1,1 @@
+"""Who may use the broker: its certificate, the logins, and the coordinator's roster."""
