@@ -47,6 +47,7 @@ class Device:
         self.models: list[Model] = []
         self._discovery = Discovery(self.unit) if self.profile.discover else None
         self._in_doubt = False
+        self._asleep = False
         self._released = False
         self._last_kw: float | None = None
         if register_map := self.profile.map_for(spec.role):
@@ -74,6 +75,9 @@ class Device:
         asleep = self.spec.role == "renewable" and awake is not None and not awake.state(image)
         if reading.power_kw is None and asleep:
             reading = replace(reading, power_kw=0.0)
+        if self._asleep and not asleep and not self.steerable:
+            self._in_doubt = True  # It may have hidden its controls for the night.
+        self._asleep = asleep
         if self.spec.settings.invert:
             reading = _inverted(reading)
         return _plausible(reading, self.spec)
@@ -94,7 +98,7 @@ class Device:
             if not self.steerable:
                 raise DeviceError("the device has no power setpoint; it can only be monitored")
             power_kw = self._settled(power_kw, register_map)
-            if tie_kw is None and any(write.holds == "tie_kw" for write in register_map.write):
+            if tie_kw is None and register_map.acts_at_tie:
                 tie_kw = await self._tie_kw_at(power_kw)
             self._released = False
             await self._steering.command(Command(power_kw, tie_kw, self.spec.settings.revert_s))

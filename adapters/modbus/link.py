@@ -11,7 +11,7 @@
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from pymodbus.pdu import ModbusPDU, bit_message, register_message
@@ -24,7 +24,7 @@ from adapters.modbus.wire import Wire
 LONGEST_REST_S = 10.0
 RECONNECT_PAUSE_S = 0.05
 
-_READS = {
+_READS: dict[int, Callable[..., ModbusPDU]] = {
     COILS: bit_message.ReadCoilsRequest,
     DISCRETE_INPUTS: bit_message.ReadDiscreteInputsRequest,
     HOLDING: register_message.ReadHoldingRegistersRequest,
@@ -122,7 +122,8 @@ def _now() -> float:
 
 def _marker(owed: ModbusPDU, coming: ModbusPDU) -> ModbusPDU:
     function = INPUT if coming.function_code == INPUT else HOLDING
-    count = min({1, 2, 3} - {owed.count, coming.count})
+    # Two first, since meters that hold floats dislike odd counts.
+    count = next(count for count in (2, 1, 3) if count not in (owed.count, coming.count))
     return _READS[function](address=coming.address, count=count, dev_id=coming.dev_id)
 
 
@@ -139,7 +140,7 @@ class Unit:
         reply = await self._ask(request, "read", span)
         if function in (COILS, DISCRETE_INPUTS):
             return [int(bit) for bit in reply.bits[: len(span)]]
-        return reply.registers
+        return list(reply.registers)
 
     async def write(self, function: int, address: int, words: Sequence[int]) -> None:
         """`function` is 5 (one coil), 6 (one register) or 16."""

@@ -112,6 +112,10 @@ class RegisterMap(Table):
         return self
 
     @property
+    def acts_at_tie(self) -> bool:
+        return any(write.holds == "tie_kw" for write in self.write)
+
+    @property
     def reverts(self) -> bool:
         return self.watchdog_s is not None or any(w.holds == "revert_s" for w in self.write)
 

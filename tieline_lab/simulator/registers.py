@@ -43,7 +43,7 @@ class Panel:
         self._measured = _registers(register_map.read.points)
         self.controls = _registers(register_map.write)
         self._restarts_timer = _registers([w for w in register_map.write if w.holds != "revert_s"])
-        if tie is None and any(write.holds == "tie_kw" for write in register_map.write):
+        if tie is None and register_map.acts_at_tie:
             raise ValueError("this profile's setpoint acts at the grid meter; pass `tie`")
         for point in (*register_map.read.points, *register_map.write):
             for address in point.span:

@@ -89,7 +89,7 @@ class _Unit:
                 self.memory |= {(function, address): 0 for address in span} | self.memory
         self.panels.append(Panel(self.memory, register_map, device.plant, device.tie))
         self.writable |= self.panels[-1].controls
-        if device.tie and (meter := profile.map_for("tie")):
+        if device.tie and register_map.acts_at_tie and (meter := profile.map_for("tie")):
             self.panels.append(Panel(self.memory, meter, device.tie))
 
     def read(self, table: int, span: range) -> list[int] | ExcCodes:

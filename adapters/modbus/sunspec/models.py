@@ -57,7 +57,8 @@ def definition(model_id: int) -> Mapping[str, Slot]:
             named += [(f"{inner['name']}.{point['name']}", point) for point in inner["points"]]
     slots, offset = {}, 0
     for name, point in named:
-        symbols = {symbol["name"]: symbol["value"] for symbol in point.get("symbols", ())}
+        # Model 111's definition spells its states ggOFF, ggSLEEPING and so on.
+        symbols = {s["name"].removeprefix("gg"): s["value"] for s in point.get("symbols", ())}
         writable = point.get("access") == "RW"
         slots[name] = Slot(offset, point["size"], point["type"], point.get("sf"), symbols, writable)
         offset += point["size"]

@@ -1,9 +1,15 @@
-"""A stand-in machine, and a device wired to its simulated registers."""
+"""What the device tests plug into: a stand-in machine, bare registers, and a pty pair."""
 
+import asyncio
+import json
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field, replace
 
-from adapters.modbus.device import DeviceSpec, open_devices
+from pymodbus.constants import ExcCodes
+from pymodbus.server import ModbusTcpServer
+from pymodbus.simulator import DataType, SimData, SimDevice
+
+from adapters.modbus.device import DeviceError, DeviceSpec, open_devices
 from adapters.modbus.settings import DeviceSettings
 from tieline_core.reading import Reading
 from tieline_lab.simulator.servers import Served, serve
@@ -48,3 +54,63 @@ async def wired(profile, role, rated_kw=50.0, models=(), tie=None, **settings):
         connected(server.address, profile, role, rated_kw, unit=1, **settings) as device,
     ):
         yield device, served, server
+
+
+@asynccontextmanager
+async def bare(registers, log=None):
+    """The address of a plain pymodbus server that has just `registers`, which may be edited.
+
+    It shares no code with the simulator. `log` collects (function, address, count or words).
+    """
+
+    async def act(function, start, address, count, memory, words):
+        if log is not None:
+            log.append((function, address, list(words) if words else count))
+        span = range(address, address + count)
+        if any(at not in registers for at in span):
+            return ExcCodes.ILLEGAL_ADDRESS
+        registers.update(zip(span, words or (), strict=False))
+        memory[address - start : address - start + count] = [registers[at] for at in span]
+        return None
+
+    first, last = min(registers), max(registers)
+    block = SimData(first, count=last - first + 1, datatype=DataType.REGISTERS)
+    server = ModbusTcpServer(SimDevice(0, simdata=[block], action=act), address=("127.0.0.1", 0))
+    await server.serve_forever(background=True)
+    try:
+        yield f"tcp://127.0.0.1:{server.transport.sockets[0].getsockname()[1]}"
+    finally:
+        await server.shutdown()
+
+
+def dump(shared, name):
+    """A real device's listed values, and its registers by address."""
+    listed = json.loads((shared / "devices" / f"{name}.json").read_text())
+    words = " ".join(listed["registers_hex"]).split()
+    return listed, {listed["base_address"] + n: int(word, 16) for n, word in enumerate(words)}
+
+
+@asynccontextmanager
+async def pty_pair(socat, folder):
+    ends = [folder / "device", folder / "host"]
+    process = await asyncio.create_subprocess_exec(
+        socat, *(f"pty,raw,echo=0,link={end}" for end in ends)
+    )
+    try:
+        async with asyncio.timeout(20):
+            while not all(end.exists() for end in ends):
+                await asyncio.sleep(0.01)
+        yield [str(end) for end in ends]
+    finally:
+        process.terminate()
+        await process.wait()
+
+
+async def once_back(device):
+    """The first reading that the device gives."""
+    async with asyncio.timeout(30):
+        while True:
+            try:
+                return await device.read()
+            except DeviceError:
+                await asyncio.sleep(0.01)

@@ -1,0 +1,84 @@
+import argparse
+import asyncio
+import json
+
+import pytest
+
+from adapters.console import run_command
+from edge_mgo.commands import probe
+from tests.adapters.modbus.bench import Dummy, bare, dump, pty_pair
+from tieline_lab.simulator.servers import Served, serve
+
+
+@pytest.fixture
+def run(capsys):
+    async def run(*arguments):
+        parser = argparse.ArgumentParser(prog="edge-mgo")
+        probe.add_to(parser.add_subparsers())
+        code = await asyncio.to_thread(run_command, parser, ["probe", *arguments])
+        return code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "role", "power_kw", "soc"),
+    [
+        ("sunspec-sma-103", [], "renewable", 14.47, None),
+        ("sunspec-sma-103", ["--invert"], "renewable", -14.47, None),
+        ("sunspec-outback-der-7xx", [], "battery", 0.0, 1.0),
+        ("sunspec-accuenergy-acuvim2-meter-204", [], "tie", 0.0, None),
+        ("sunspec-sma-sunnyboy36-101-night", [], "renewable", None, None),
+        ("sunspec-sma-sunnyboy36-101-night", ["--role", "renewable"], "renewable", 0.0, None),
+    ],
+)
+async def test_real_dumps_as_json(run, shared, name, options, role, power_kw, soc):
+    log = []
+    async with bare(dump(shared, name)[1], log) as address:
+        code, out, _ = await run(address, "--profile", "sunspec", "--json", *options)
+    report = json.loads(out)
+    assert (code, report["role"], report["power_kw"], report["soc"]) == (0, role, power_kw, soc)
+    assert {function for function, _, _ in log} == {3}
+
+
+async def test_text_names_the_device_and_warns_of_no_timer(run, shared):
+    async with bare(dump(shared, "sunspec-sma-103")[1]) as address:
+        _, out, _ = await run(address)
+    assert "SMA Solar Inverter" in out
+    assert "14.470 kW" in out
+    assert "NO revert timer" in out
+
+
+async def test_a_serial_device_at_its_profiles_usual_unit(run, tool, tmp_path):
+    async with (
+        pty_pair(tool("socat"), tmp_path) as (device_end, host_end),
+        serve([Served(3, "sma-sunny-island", "battery", 5.0, Dummy())], serial_port=device_end),
+    ):
+        code, out, _ = await run(f"rtu://{host_end}", "--profile", "sunny-island", "--json")
+    assert (code, json.loads(out)["soc"]) == (0, 0.5)
+
+
+async def test_a_device_that_cannot_be_read_exits_1(run):
+    async with serve([Served(1, "generic-meter", "tie", 5.0, Dummy())]) as server:
+        silent = await run(server.address, "--unit", "9", "--timeout", "0.1", "--json")
+        other = await run(server.address, "--json")
+    absent = await run(server.address, "--json")
+    causes = ["did not answer", "no SunSpec marker", "connection refused"]
+    for (code, out, err), cause in zip([silent, other, absent], causes, strict=True):
+        assert (code, out) == (1, "")
+        assert cause in err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["127.0.0.1"], "address: '127.0.0.1' is not a device address"),
+        (["/dev/none", "--profile", "acme"], "use one of deep-sea, eastron-sdm630,"),
+        (["/dev/none", "--unit", "300"], "unit: must be less than or equal to 255"),
+        (["/dev/none", "--profile", "dse", "--role", "tie"], "deep-sea: cannot serve as tie"),
+    ],
+)
+async def test_bad_input_exits_2(run, arguments, message):
+    code, out, err = await run(*arguments)
+    assert (code, out) == (2, "")
+    assert message in err
