@@ -9,6 +9,10 @@ from pathlib import Path
 
 LOCK_TIMEOUT_S = 2.0
 LARGEST_IDLE_WAL_BYTES = 4 * 2**20
+HIGHEST_CREDIBLE_VERSION = 200
+
+ERRORS = (sqlite3.Error, OSError, UnicodeDecodeError)
+"""All that a bad disk or file can raise. SQLite's messages quote a damaged schema's bytes."""
 
 _DAMAGE = {sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB}
 _DISK_FAULTS = {
@@ -27,8 +31,11 @@ class DamageError(sqlite3.DatabaseError):
 
 
 def is_damage(error: Exception) -> bool:
-    undecodable = isinstance(error, sqlite3.Error) and str(error).startswith("Could not decode")
-    return isinstance(error, DamageError) or undecodable or _code(error) in _DAMAGE
+    return (
+        isinstance(error, DamageError | UnicodeDecodeError)
+        or _code(error) in _DAMAGE
+        or str(error).startswith(("Could not decode", "unsupported file format"))
+    )
 
 
 def is_fault(error: Exception) -> bool:
@@ -65,7 +72,7 @@ def open_to_read(path: Path) -> sqlite3.Connection:
         if is_damage(error) or _code(error) == sqlite3.SQLITE_BUSY:
             raise
     if not _beside(path, "-wal").exists():
-        return _probed(connect(path, "immutable=1"))
+        return _probed(connect(path, "mode=ro&immutable=1"))
     # There is no room for the WAL's shared index; a connection that takes no locks keeps its own.
     connection = connect(path, "mode=ro&vfs=unix-none")
     connection.execute("PRAGMA locking_mode = EXCLUSIVE")
@@ -86,7 +93,10 @@ def verify(connection: sqlite3.Connection, path: Path) -> None:
 
 
 def version_of(connection: sqlite3.Connection) -> int:
-    return int(connection.execute("PRAGMA user_version").fetchone()[0])
+    version = int(connection.execute("PRAGMA user_version").fetchone()[0])
+    if not 0 <= version <= HIGHEST_CREDIBLE_VERSION:
+        raise DamageError(f"its version reads {version}")
+    return version
 
 
 def migrate(connection: sqlite3.Connection, migrations: Sequence[str]) -> None:

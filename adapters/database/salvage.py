@@ -28,14 +28,18 @@ def salvage(path: Path, migrations: Sequence[str]) -> sqlite3.Connection:
             os.truncate(copy, max(1, copy.stat().st_size // PAGE_BYTES) * PAGE_BYTES)
             return _salvage(copy, "mode=ro", migrations)
     except OSError:
-        return _salvage(path, "immutable=1", migrations)
+        return _salvage(path, "mode=ro&immutable=1", migrations)
 
 
 def _salvage(path: Path, options: str, migrations: Sequence[str]) -> sqlite3.Connection:
     saved = files.connect(None)
-    with suppress(sqlite3.Error), closing(files.connect(path, options)) as damaged:
+    with suppress(*files.ERRORS), closing(files.connect(path, options)) as damaged:
         damaged.execute("PRAGMA writable_schema = ON")  # Accepts a file shorter than it claims.
-        files.migrate(saved, migrations[: files.version_of(damaged)])
+        try:
+            version = files.version_of(damaged)
+        except files.DamageError:
+            version = len(migrations)
+        files.migrate(saved, migrations[:version])
         tables = "SELECT name FROM sqlite_master WHERE type = 'table' AND name NOT LIKE 'sqlite_%'"
         for (table,) in saved.execute(tables).fetchall():
             _copy_table(damaged, saved, table)
@@ -90,7 +94,7 @@ class _Scan:
     def _beyond(self, rowid: int) -> Row | None:
         """A row not yet seen, found by ever longer jumps over the damage."""
         for power in range(62):
-            with suppress(sqlite3.Error, OverflowError):
+            with suppress(*files.ERRORS, OverflowError):
                 for row in self._read((rowid + 2**power,), forward=True, limit=1):
                     if row[:1] not in self._seen:
                         return row
@@ -98,7 +102,7 @@ class _Scan:
 
     def _walk(self, start: Row | None, *, forward: bool) -> Iterator[Row]:
         for limit in (ROWS_PER_READ, 1):  # A failed read returns nothing, so end row by row.
-            with suppress(sqlite3.Error):
+            with suppress(*files.ERRORS):
                 while rows := self._read(start, forward=forward, limit=limit):
                     for row in rows:
                         if (start := row[: len(self._key)]) in self._seen:

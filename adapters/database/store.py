@@ -58,7 +58,7 @@ class Database:
             return
         try:
             self._open(path)
-        except (sqlite3.Error, OSError) as error:
+        except files.ERRORS as error:
             self._leave_disk(error)
         self._return_to_disk()
 
@@ -76,7 +76,7 @@ class Database:
         with self._lock:
             try:
                 return self._connection.execute(sql, params).fetchall()
-            except sqlite3.Error as error:
+            except files.ERRORS as error:
                 if not self._on_disk:
                     raise
                 self._leave_disk(error)
@@ -98,7 +98,7 @@ class Database:
                     self._path.stat()  # SQLite would go on writing to a deleted file.
                     _commit(self._connection, batch)
                     return True
-                except (sqlite3.Error, OSError) as error:
+                except files.ERRORS as error:
                     self._leave_disk(error)
             if self._path is None:
                 _commit(self._connection, batch)
@@ -155,7 +155,7 @@ class Database:
         if self._on_disk and not damaged:
             try:
                 copy = files.copy_to_memory(self._connection)
-            except sqlite3.Error as second_error:
+            except files.ERRORS as second_error:
                 damaged = files.is_damage(second_error)
         copy = copy or salvage(self._path, self._migrations)
         files.migrate(copy, self._migrations)
@@ -181,7 +181,7 @@ class Database:
             return
         try:
             self._use(self._catch_up(self._path), on_disk=True)
-        except (sqlite3.Error, OSError, InputError) as error:
+        except (InputError, *files.ERRORS) as error:
             self._replaces_file |= files.is_damage(error)
             if not self._fault:
                 log.error("cannot write %s: %s", self._path, _reason(error))

@@ -51,6 +51,14 @@ def killed(path, tmp_path):
         return shutil.copytree(path.parent, tmp_path / "killed") / path.name
 
 
+def test_a_first_start_is_no_alarm(tmp_path):
+    Database(tmp_path / "site.db", MIGRATIONS, read_only=True).close()
+    assert not list(tmp_path.iterdir())
+    with opened(tmp_path / "site.db") as database:
+        assert database.problem is None
+    assert [file.name for file in tmp_path.iterdir()] == ["site.db"]
+
+
 def test_an_old_file_is_migrated_and_keeps_its_rows(path):
     with opened(path, MIGRATIONS[:1]) as database:
         assert database.write([reading(1)])
@@ -159,6 +167,21 @@ def test_damage_found_while_running_costs_only_the_damaged_pages(filled):
         assert "damaged" in database.problem
         filled.with_name("site.db.damaged-1").unlink()
         assert database.problem is None
+
+
+@pytest.mark.parametrize(
+    ("offset", "least_rows"),
+    [(0, 0), (44, 0), (60, 2000), (4000, 0)],
+    ids=["signature", "format", "version", "schema"],
+)
+def test_a_garbled_first_page_is_damage_too(filled, offset, least_rows):
+    with filled.open("r+b") as file:
+        file.seek(offset)
+        file.write(b"\x7f\xfe\x28\xfd")
+    with opened(filled) as database:
+        assert "damaged" in database.problem
+        assert database.write([reading(5000)])
+        assert len(stamps(database)) > least_rows
 
 
 def test_a_second_damaged_file_does_not_replace_the_first(filled):
