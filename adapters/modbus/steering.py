@@ -16,8 +16,9 @@ from adapters.modbus.points import COILS, Image
 from adapters.modbus.polling import Poll
 from adapters.modbus.profile import Profile, Write
 
-MOST_FLASH_TRIES = 3
-"""A register that rounds or clamps what it is given would otherwise be rewritten for ever."""
+LONGEST_FLASH_WAIT = 512
+"""In commands. A register that will not hold its value is tried at doubling intervals up to this:
+it may clamp what it is given, and would wear out, or the device may be passing through a fault."""
 
 Change = tuple[Write, list[int]]
 
@@ -52,7 +53,8 @@ class Command:
 class _FlashWrite:
     words: list[int]
     held_before: list[int] | None
-    tries: int = 1
+    wait: int = 1
+    waited: int = 0
 
 
 class Steering:
@@ -92,13 +94,14 @@ class Steering:
         last = self._flashed.get(key)
         if last is None or (last.words, last.held_before) != (words, held):
             return True
-        return held is not None and last.tries < MOST_FLASH_TRIES
+        last.waited += 1
+        return held is not None and last.waited >= last.wait
 
     def _note_flashed(self, write: Write, words: list[int], held: list[int] | None) -> None:
         key = write.function, write.address
         last = self._flashed.get(key)
         if last and (last.words, last.held_before) == (words, held):
-            last.tries += 1
+            last.wait, last.waited = min(2 * last.wait, LONGEST_FLASH_WAIT), 0
         else:
             self._flashed[key] = _FlashWrite(words, held)
 

@@ -124,13 +124,24 @@ async def test_invert_turns_the_meter_round():
         assert await device.read() == Reading(-3.0, import_kwh=2.0, export_kwh=10.0)
 
 
-async def test_a_flash_register_that_clamps_is_not_rewritten_for_ever():
+async def test_a_flash_register_that_clamps_is_rewritten_ever_more_seldom():
     registers, log = dict.fromkeys(range(13049, 13052), 0), []
     async with bare(registers, log) as address, connected(address, "sungrow", "battery") as device:
-        for _ in range(30):
+        for _ in range(200):
             await device.command(-9.0)
             registers[13051] = 5000
-    assert 1 <= log.count((6, 13051, [9000])) <= 4
+    assert log.count((6, 13051, [9000])) < 12
+
+
+async def test_a_device_that_ignored_its_enable_for_a_while_is_taken_back():
+    registers = dict.fromkeys(range(13049, 13052), 0)
+    async with bare(registers) as address, connected(address, "sungrow", "battery") as device:
+        for _ in range(20):
+            await device.command(-3.0)
+            registers[13049] = 0
+        for _ in range(20):
+            await device.command(-3.0)
+    assert registers[13049] == 2
 
 
 @pytest.mark.parametrize(
