@@ -50,7 +50,7 @@ def _code(error: Exception) -> int:
 def connect(path: Path | None, options: str = "") -> sqlite3.Connection:
     uri = f"{path.absolute().as_uri()}?{options}" if path else ":memory:"
     return sqlite3.connect(
-        uri, LOCK_TIMEOUT_S, isolation_level=None, check_same_thread=False, uri=True
+        uri, timeout=LOCK_TIMEOUT_S, isolation_level=None, check_same_thread=False, uri=True
     )
 
 
