@@ -77,7 +77,7 @@ class Series:
         """The mean over each step, which preserves energy. Raises `SeriesMissing` at a gap."""
         means, covered = self.means(edges_of(grid))
         if (covered < 1).any():
-            raise SeriesMissing(self._gap_in(grid))
+            raise SeriesMissing(self.gap_in(grid))
         return means
 
     def means(self, edges: Seconds) -> tuple[Vector, Vector]:
@@ -100,7 +100,8 @@ class Series:
     def _part(self, rows: slice) -> Self:
         return type(self)(self.starts[rows], self.ends[rows], self.values[rows], self.unit)
 
-    def _gap_in(self, grid: TimeGrid) -> str:
+    def gap_in(self, grid: TimeGrid) -> str:
+        """The first part of `grid` that has no values, in words."""
         if not len(self):
             return "has no values"
         opens = np.maximum(np.concatenate([[0], self.ends]), int(grid.start.timestamp()))

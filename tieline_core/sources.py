@@ -26,7 +26,19 @@ class Layout(Table):
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     decimal: Literal[".", ","] | None = None
     unit: str | None = None
-    gaps: Literal["refuse", "keep", "hold", "interpolate", "zero"] | None = None
+    cumulative: bool | None = None
+    gaps: Literal["keep", "hold", "interpolate", "zero"] | None = None
+    encoding: str | None = None
+    max_mb: Annotated[Positive, Field(le=10_000)] = 50.0
+
+    @field_validator("encoding")
+    @classmethod
+    def _is_known(cls, encoding: str | None) -> str | None:
+        try:
+            b"a".decode(encoding or "ascii", errors="replace")
+        except (LookupError, ValueError):
+            raise ValueError(f"{encoding!r} is not an encoding; use a name like 'cp1250'") from None
+        return encoding
 
 
 class SeriesSource(Layout):
@@ -38,7 +50,6 @@ class SeriesSource(Layout):
     headers: dict[str, str] = Field(default_factory=dict, repr=False)
     timeout_s: Annotated[Positive, Field(le=600)] = 20.0
     retries: Annotated[int, Field(ge=0, le=10)] = 2
-    max_mb: Positive = 50.0
     scale: float = 1.0
 
     @model_validator(mode="before")
@@ -71,7 +82,12 @@ class SeriesSource(Layout):
         return self
 
 
-def _form(value: Any) -> str | None:
+def address_shown(url: str) -> str:
+    """The scheme and host alone: a key may stand in the user name, the path or the query."""
+    return re.sub(r"(?s)^(\w+://)(?:[^/?#]*@)?([^/?#]*).*", r"\1\2", url)
+
+
+def _form(value: Any) -> str:
     if isinstance(value, list):
         return "list"
     return "source" if isinstance(value, dict | str | SeriesSource) else "number"

@@ -1,10 +1,11 @@
 """Turns the series that a config names into values on a market's grid."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from adapters.series.units import Quantity
 from tieline_core.arrays import Vector
 from tieline_core.errors import InputError, located
 from tieline_core.series import Series, SeriesMissing
@@ -14,8 +15,6 @@ from tieline_core.timegrid import MINUTES_PER_DAY, Calendar, TimeGrid
 
 if TYPE_CHECKING:
     from adapters.series.library import Library
-
-Quantity = Literal["power", "price"]
 
 
 class SeriesLoader:

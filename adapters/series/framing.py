@@ -1,0 +1,136 @@
+"""Finds the table in the rows of a text file or a sheet: titles, header, units, data, totals."""
+
+import re
+from collections import Counter
+from dataclasses import replace
+from itertools import zip_longest
+
+from adapters.series.numbers import is_number
+from adapters.series.stamps import SERIAL_DATE, read_cell
+from adapters.series.table import RawTable, is_filled
+from adapters.series.units import find_unit
+from tieline_core.errors import InputError
+
+Row = tuple[int, list[str]]
+"""A line number and its cells."""
+
+ROWS_SEARCHED = 200
+_YEAR_MONTH_DAY = re.compile(r"(19|20)\d\d\t(0?[1-9]|1[0-2])\t[0-3]?\d\t")
+_STEP_HEADER = re.compile(
+    r"(?i)(?:h|he|hh|hr|hour|hour ending|p|period|sp|q|stunde|ora)?[ _]?(\d{1,3}[abx*]?)"
+)
+_STEPS_IN_A_DAY = (24, 25, 26, 48, 49, 50, 96, 100, 288)
+
+
+def frame(rows: list[Row], place_word: str = "line", separator: str = "") -> RawTable | None:
+    """None if no column holds times."""
+    rows = [(line, cells) for line, cells in rows if any(cells)]
+    found = _first_data_row([cells for _, cells in rows[:ROWS_SEARCHED]])
+    if found is None:
+        return None
+    first, key = found
+    above = [cells for _, cells in rows[:first]]
+    header = _take_header(above, key)
+    # What follows the data, or interrupts it, is a total, a footnote or the header once more.
+    data = [(line, cells) for line, cells in rows[first:] if _is_data(cells, key)]
+    for line, cells in data if header and separator == "," else ():
+        if any(map(str.isdigit, cells[len(header) :])):
+            raise InputError(
+                f"line {line} has more cells than the header; where commas separate the cells, "
+                "a number with a comma in it needs quotes"
+            )
+    columns = list(zip_longest(*(cells for _, cells in data), fillvalue=""))
+    if not header and _YEAR_MONTH_DAY.match("\t".join(data[0][1][key:])):
+        header = [""] * key + ["year", "month", "day"]
+    named = dict(zip(_names(header, len(columns)), columns, strict=True))
+    remarks = tuple(" ".join(filter(None, cells)) for cells in above)
+    lines = [line for line, _ in data]
+    return _unfolded(RawTable(dict(named), lines, place_word, remarks, separator=separator))
+
+
+def _first_data_row(rows: list[list[str]]) -> tuple[int, int] | None:
+    """The first row of data, and the column of times by which rows of data are known."""
+    timed = [time_cells(cells) for cells in rows]
+    counts = Counter(column for columns in timed for column in columns)
+    if not counts:
+        return None
+    key = min(counts, key=lambda column: (-counts[column], column))
+    # A title may hold a date too, but no number beside it, or no more rows like it.
+    blocks: list[list[int]] = [[]]
+    for index, cells in enumerate(rows):
+        if key in timed[index] or (blocks[-1] and _is_data(cells, key)):
+            blocks[-1].append(index)
+        elif blocks[-1]:
+            blocks.append([])
+    valued = [
+        block for block in blocks if any(is_number(c) for at in block for c in rows[at][key + 1 :])
+    ]
+    block = max(valued or blocks, key=lambda block: min(len(block), 3))
+    return block[0], key
+
+
+def time_cells(cells: list[str]) -> list[int]:
+    dated = [at for at in range(min(len(cells), 4)) if _YEAR_MONTH_DAY.match("\t".join(cells[at:]))]
+    stamped = [at for at, cell in enumerate(cells[:40]) if read_cell(cell)]
+    is_serial = len(cells) > 1 and SERIAL_DATE.fullmatch(cells[0])
+    return dated or stamped or ([0] if is_serial else [])
+
+
+def _is_data(cells: list[str], key: int) -> bool:
+    cell = cells[key] if key < len(cells) else ""
+    if not cell:  # A date that is written once for the whole day.
+        return not any(cells[:key]) and sum(map(is_number, cells)) > 1 and cells[key + 1].isdigit()
+    if cell[0].isdigit() and not re.search(r"[^\W\d_]{4}", cell):
+        return len(cells) > 1 or len(cell) > 5
+    return bool(read_cell(cell))
+
+
+def _take_header(above: list[list[str]], key: int) -> list[str]:
+    """Remove the header from the end of `above`. A row of units or subtitles joins the names."""
+    if not above or not any(above[-1][1:]):
+        return []
+    header = above.pop()
+    while above and any(above[-1][1:]) and _continues(header, above[-1], key):
+        pairs = zip_longest(above.pop(), header, fillvalue="")
+        header = [f"{upper} {lower}".strip() for upper, lower in pairs]
+    return [header[0].lstrip("# "), *header[1:]]
+
+
+def _continues(lower: list[str], upper: list[str], key: int) -> bool:
+    time_cell = "".join(lower[key : key + 1])
+    if not time_cell or re.match(r"(?i)[\[(]|-$|units?$|einheit$|(dd|mm|yy|tt|hh)", time_cell):
+        return bool("".join(upper[key : key + 1])) and not any(map(is_number, upper))
+    zone_or_unit = [cell for cell in lower if cell.isupper() or find_unit(cell)]
+    return time_cell in ("UTC", "CET") and len(zone_or_unit) > 1 and len(upper) == len(lower)
+
+
+def _names(header: list[str], count: int) -> list[str]:
+    names: dict[str, None] = {}
+    for index in range(count):
+        name = "".join(header[index : index + 1]) or f"column {index + 1}"
+        names[f"{name} (column {index + 1})" if name in names else name] = None
+    return list(names)
+
+
+def _unfolded(table: RawTable) -> RawTable:
+    """A day to a row with its steps across, or a day to a column, as a row for each value."""
+    timed = [name for name in table.columns if read_cell(name)]
+    numbered = {name: step[1] for name in table.columns if (step := _STEP_HEADER.fullmatch(name))}
+    if timed and (len(timed) > 1 or len(table.columns) == 2):
+        across, label = {name: name for name in timed}, "time"
+    elif len(numbered) in _STEPS_IN_A_DAY:
+        across, label = numbered, "period"
+    else:
+        return table
+    columns = {
+        name: [cell for cell in cells for _ in across]
+        for name, cells in table.columns.items()
+        if name not in across and not re.search(r"(?i)total|sum|average|mean|\bm(in|ax)", name)
+    }
+    columns[f"{label} across"] = list(across.values()) * len(table)
+    by_row = zip(*(table.columns[name] for name in across), strict=True)
+    columns["value"] = [cell for cells in by_row for cell in cells]
+    places = [place for place in table.places for _ in across]
+    unfolded = replace(table, columns=dict(columns), places=places)
+    # Only the longest day of the year fills every column.
+    return unfolded.rows([row for row, cell in enumerate(columns["value"]) if is_filled(cell)])

@@ -1,0 +1,163 @@
+"""Turns clock readings into instants, through the hours that a clock change repeats or skips."""
+
+import re
+from dataclasses import dataclass, replace
+from datetime import UTC, timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo
+
+import numpy as np
+from numpy.typing import NDArray
+
+from adapters.series.clockface import Face, read_faces, read_periods
+from adapters.series.publishers import Convention
+from adapters.series.stamps import duration_seconds
+from adapters.series.table import RawTable, setting
+from adapters.series.timecolumns import TimeColumns, marks_end, marks_start
+from adapters.series.zones import DAY, HOUR, offsets_at, refines, zone_named_in
+from tieline_core.errors import InputError
+from tieline_core.series import Seconds
+from tieline_core.sources import Layout
+
+Mask = NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Per row: an instant, which starts or ends the interval, and its length if the file says.
+
+    `skipped` marks the rows at a time that the clocks jumped over.
+    """
+
+    instants: Seconds
+    lengths: Seconds | None
+    skipped: Mask
+    ending: bool
+    zone: tzinfo | None
+
+
+def read_timeline(
+    table: RawTable, times: TimeColumns, layout: Layout, convention: Convention
+) -> Timeline:
+    start, *ends = read_faces(table, times, layout.date_order or convention.date_order)
+    zone = _zone(table, times, layout, convention) if np.isnan(start.offset).any() else None
+    step = round(60 * layout.step_minutes) if layout.step_minutes else None
+    if times.periods:
+        usual = round(60 * convention.step_minutes) if convention.step_minutes else None
+        numbers, step = read_periods(table, times, step or usual, layout.stamps)
+        instants, skipped = _period_ends(start, numbers, step, zone)
+        return Timeline(instants, np.full(len(table), step), skipped, True, zone)
+    if ends:
+        instants, skipped = _instants(start, zone)
+        return Timeline(instants, _lengths(start, ends[0], instants, zone), skipped, False, zone)
+    lengths = np.full(len(table), step) if step else None
+    if times.duration and not step:
+        lengths = np.array([duration_seconds(cell) or 0 for cell in table.columns[times.duration]])
+    stated = "end" if layout.cumulative else layout.stamps or convention.stamps
+    ending = stated == "end" if stated else _looks_ending(start, times.clock or times.stamp)
+    instants, skipped = _end_instants(start, zone) if ending else _instants(start, zone)
+    return Timeline(_on_the_minute(instants), lengths, skipped, ending, zone)
+
+
+def _zone(table: RawTable, times: TimeColumns, layout: Layout, convention: Convention) -> tzinfo:
+    """The header's zone, else the user's, else a remark's, else the publisher's."""
+    chosen = ZoneInfo(layout.timezone) if layout.timezone else None
+    headers = [*times.names, *(table.sample(times.offset)[:1] if times.offset else ())]
+    if named := next(filter(None, map(zone_named_in, headers)), None):
+        return chosen if chosen and refines(chosen, named) else named
+    if zone := chosen or _zone_in_remarks(table.remarks):
+        return zone
+    if convention.timezone:
+        return ZoneInfo(convention.timezone)
+    raise InputError(
+        f"the times in {times.stamp!r} have no UTC offset, and the file names no time zone; "
+        f'{setting("timezone")}, as in "Europe/Berlin" or "UTC"'
+    )
+
+
+def _zone_in_remarks(remarks: tuple[str, ...]) -> tzinfo | None:
+    for remark in remarks:
+        if stated := re.fullmatch(r"utc_offset_seconds: (-?[0-4]?\d{1,4})", remark):
+            return timezone(timedelta(seconds=int(stated[1])))
+    # The zone of "exported at 09:30 UTC" says nothing of the rows.
+    timeless = (remark for remark in remarks if not re.search(r"(?<![-+\d])\d\d?:\d\d", remark))
+    zones = {str(zone): zone for zone in map(zone_named_in, timeless) if zone}
+    named = [zone for zone in zones.values() if isinstance(zone, ZoneInfo)]
+    if len(named) == 1 and not zones.keys() & {"UTC", "GMT"}:
+        return named[0]
+    return zones.popitem()[1] if len(zones) == 1 else None
+
+
+def _looks_ending(face: Face, header: str) -> bool:
+    """Stamps start their intervals unless the header, or a 24:00, says otherwise."""
+    if marks_end(header) or marks_start(header):
+        return marks_end(header)
+    if (face.since == DAY).any() and face.since.all():
+        return True
+    clock = np.unique(face.clock)
+    if len(clock) > 2 and clock[-1] % DAY == 0 and clock[0] % DAY == clock[1] - clock[0]:
+        raise InputError(
+            f"the times in {header!r} run from one step after midnight to midnight, so they may "
+            f"end their intervals; {setting('stamps', 'end', 'start')}"
+        )
+    return False
+
+
+def _instants(face: Face, zone: tzinfo | None) -> tuple[Seconds, Mask]:
+    """In a repeated hour, the order of the rows tells the first pass from the second."""
+    clock, unknown = face.clock, np.isnan(face.offset)
+    first, second = offsets_at(clock, zone or UTC)
+    offset = np.where(unknown, first, face.offset).astype(np.int64)
+    repeated = np.flatnonzero(unknown & (first > second))
+    moves = np.diff(clock)
+    newest_first = (moves < 0).sum() > (moves > 0).sum()
+    seen: set[int] = set()
+    for row in repeated[::-1] if newest_first else repeated:
+        if clock[row] in seen:
+            offset[row] = second[row]
+        seen.add(clock[row])
+    return clock - offset, unknown & (first < second)
+
+
+def _end_instants(face: Face, zone: tzinfo | None) -> tuple[Seconds, Mask]:
+    """An interval that ends as the clocks change is stamped by the new clock, or by the old."""
+    by_new = _instants(face, zone)
+    just_before, skipped = _instants(replace(face, since=face.since - 1), zone)
+    by_old = just_before + 1, skipped
+    return min(by_new, by_old, key=lambda way: int(way[1].sum()) - len(np.unique(way[0])))
+
+
+def _period_ends(
+    face: Face, numbers: Seconds, step: int, zone: tzinfo | None
+) -> tuple[Seconds, Mask]:
+    """A day that counts to 23 or 25 hours counts time since midnight; one of 24 reads the clock."""
+    days, day_of = np.unique(face.midnight, return_inverse=True)
+    last = np.zeros(len(days), dtype=np.int64)
+    np.maximum.at(last, day_of, numbers)
+    at_midnight = np.where(last * step == DAY, np.nan, offsets_at(days, zone or UTC)[0])
+    offset = np.where(np.isnan(face.offset), at_midnight[day_of], face.offset)
+    return _end_instants(Face(face.midnight, numbers * step, offset), zone)
+
+
+def _lengths(start: Face, end: Face, instants: Seconds, zone: tzinfo | None) -> Seconds:
+    """Publishers write the end at a clock change in every way. The shortest reading is right."""
+    # An end of 00:14 or 00:14:59 includes its last minute or second.
+    spans = end.clock - start.clock
+    clock = end.clock + np.where(spans % 60 == 59, 1, np.where(spans % 300 == 240, 60, 0))
+    by_clock = clock - start.clock
+    readings = [np.where(by_clock <= HOUR, by_clock, 0) if zone else by_clock]
+    if zone:
+        readings += [clock - offset - instants for offset in offsets_at(clock, zone)]
+    else:
+        readings += [by_clock - HOUR * (by_clock == HOUR + np.median(by_clock))]
+        readings += [(by_clock + HOUR) * (by_clock <= 0)]
+    shortest = np.where(np.array(readings) > 0, readings, np.inf).min(axis=0)
+    lengths = np.where(np.isnan(end.offset), shortest, clock - end.offset - instants)
+    return np.where(np.isfinite(lengths), lengths, 0).astype(np.int64)
+
+
+def _on_the_minute(instants: Seconds) -> Seconds:
+    """A logger that writes every few minutes does so a few seconds late or early."""
+    rounded = (instants + 30) // 60 * 60
+    distinct = np.unique(instants)
+    slow = len(distinct) > 1 and np.diff(distinct).min() >= 45
+    return rounded if slow and np.abs(rounded - instants).max() <= 15 else instants
