@@ -1,25 +1,37 @@
 """One load's or renewable's band for a day, from the best source at hand."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Literal
 
 import numpy as np
 
 from adapters.series import SeriesLoader
+from edge_mgo.forecast.learning import Lesson, brought_forward, learn
 from edge_mgo.forecast.settings import Uncertain
+from tieline_core.arrays import Vector
 from tieline_core.errors import InputError, located
 from tieline_core.scenarios import Band
 from tieline_core.series import Series
+from tieline_core.sources import SeriesSource
 from tieline_core.timegrid import TimeGrid
 
 Kind = Literal["load", "renewable"]
 
-PAPER_ERRORS = {"load": (0.1, 0.1), "renewable": (0.1, 0.2)}
+PAPER_ERRORS = {"load": (0.1, 0.1), "renewable": (0.2, 0.1)}
+"""Fractions down and up around a given forecast, until its own errors are known."""
+
+STARTING_ERRORS = {"load": (0.4, 0.4), "renewable": (1.0, 1.0)}
+"""The same around a site's own forecast, which is poor in its first week."""
+
+_NOTHING = Series.of([], 1, [])
+_STANDBY_SHARE_OF_PEAK = 0.05
 
 
 @dataclass(frozen=True)
 class Past:
+    """A site's telemetry in kW, and the day-ahead forecasts that it issued."""
+
     now: datetime
     measured: Series | None = None
     issued: Series | None = None
@@ -40,14 +52,126 @@ def band_for(
     past: Past | None = None,
     rated_kw: float | None = None,
 ) -> Outlook:
-    if spec.forecast_kw is not None:
-        with located(field="forecast_kw"):
-            forecast = loader.values(spec.forecast_kw, grid, "power")
-    elif past is None:
-        raise InputError("is required, unless history_kw is given", field="forecast_kw")
-    else:
-        forecast = np.full(grid.steps, past.measured.values.mean() if past.measured else 0.0)
-    up, down = PAPER_ERRORS[kind]
-    up = up if spec.error_up is None else spec.error_up
-    down = down if spec.error_down is None else spec.error_down
-    return Outlook(Band.relative(forecast, up, down), "forecast_kw")
+    """With no `past`, as for a case, what is missing is an `InputError`; with one, a warning."""
+    inputs = _Inputs(spec, kind, grid, loader, past)
+    forecast = inputs.series("forecast_kw")
+    given = forecast is not None
+    lesson = None
+    if forecast is None:
+        lesson = inputs.own_forecast()
+        forecast = lesson.forecast if lesson else np.zeros(grid.steps)
+    # Bounds and fractions that were set for an outside forecast do not fit a stand-in for it.
+    stands_in = not given and spec.forecast_kw is not None
+    bounds = [None if stands_in else inputs.series(key) for key in ("lower_kw", "upper_kw")]
+    fractions = (None, None) if stands_in else (spec.error_down, spec.error_up)
+    if given and any(b is None and f is None for b, f in zip(bounds, fractions, strict=True)):
+        lesson = inputs.past_errors()
+    if kind == "renewable":
+        forecast = np.clip(forecast, 0, rated_kw)
+
+    margins, origins = [], []
+    for side, (bound, fraction) in enumerate(zip(bounds, fractions, strict=True)):
+        if bound is not None:
+            margins.append(np.maximum(bound - forecast if side else forecast - bound, 0))
+            origins.append("the given bounds")
+        elif fraction is None and lesson and lesson.margins:
+            margins.append(lesson.margins[side])
+            origins.append(f"past errors at {spec.confidence * 100:g} % confidence")
+        else:
+            if fraction is None:
+                fraction = (PAPER_ERRORS if given else STARTING_ERRORS)[kind][side]
+            margins.append(fraction * np.abs(forecast))
+            origins.append(f"{fraction * 100:g} % {'up' if side else 'down'}")
+    lower, upper = forecast - margins[0], forecast + margins[1]
+    if kind == "renewable":
+        lower, upper = np.maximum(lower, 0), np.clip(upper, 0, rated_kw)
+    elif bounds[0] is None and forecast.min() >= 0:
+        lower = np.maximum(lower, 0)
+    origin = "the given forecast" if given else _in_words(lesson)
+    source = f"{origin}, with a band from {' and '.join(dict.fromkeys(origins))}"
+    return Outlook(Band(forecast, lower, upper), source, "; ".join(inputs.warnings) or None)
+
+
+def _in_words(lesson: Lesson | None) -> str:
+    if lesson is None:
+        return "no forecast"
+    return f"the site's own {lesson.pattern} forecast from {lesson.days_known:.3g} days of history"
+
+
+@dataclass
+class _Inputs:
+    """Reads what the settings name. A running site notes a failure and goes on without."""
+
+    spec: Uncertain
+    kind: Kind
+    grid: TimeGrid
+    loader: SeriesLoader
+    past: Past | None
+    warnings: list[str] = field(default_factory=list)
+
+    def series(self, key: str) -> Vector | None:
+        if (named := getattr(self.spec, key)) is None:
+            return None
+        try:
+            with located(field=key):
+                values = self.loader.values(named, self.grid, "power")
+                standby = _STANDBY_SHARE_OF_PEAK * np.abs(values).max()
+                if self.kind == "renewable" and values.min() < -max(standby, 0.5):
+                    raise InputError(
+                        f"falls to {values.min():g} kW, but output counts as positive "
+                        "(scale = -1 turns a file round)"
+                    )
+        except InputError as error:
+            self._fail(error, "the site's own forecast" if key == "forecast_kw" else "a default")
+            return None
+        return values
+
+    def own_forecast(self) -> Lesson | None:
+        imported = brought_forward(self._imported(), self._now)
+        history = brought_forward(self._measured().over(imported), self._now)
+        if len(history):
+            return self._learn(history, None)
+        if self.spec.history_kw is not None:
+            error = InputError(
+                f"has nothing before {self._now:%Y-%m-%d %H:%M %Z}", field="history_kw"
+            )
+        elif self.past is None:
+            error = InputError("is required, unless history_kw is given", field="forecast_kw")
+        else:
+            error = InputError("nothing has been measured yet")
+        self._fail(error, "zero")
+        return None
+
+    def past_errors(self) -> Lesson | None:
+        """A forecast file that reaches back over an imported history has errors from the start."""
+        history = self._measured().over(self._imported())
+        issued = (self.past and self.past.issued) or _NOTHING
+        source = self.spec.forecast_kw
+        if self.spec.history_kw and isinstance(source, SeriesSource) and source.file:
+            issued = issued.over(self.loader.whole(source, "power"))
+        return self._learn(history, issued) if len(history) and len(issued) else None
+
+    @property
+    def _now(self) -> datetime:
+        return self.past.now if self.past else self.grid.start
+
+    def _learn(self, history: Series, issued: Series | None) -> Lesson:
+        pattern = self.spec.pattern or ("load" if self.kind == "load" else None)
+        return learn(history, self.grid, pattern, self.spec.confidence, issued)
+
+    def _measured(self) -> Series:
+        return ((self.past and self.past.measured) or _NOTHING).before(self._now)
+
+    def _imported(self) -> Series:
+        try:
+            if self.spec.history_kw is not None:
+                with located(field="history_kw"):
+                    return self.loader.whole(self.spec.history_kw, "power").before(self._now)
+        except InputError as error:
+            self._fail(error, "telemetry alone")
+        return _NOTHING
+
+    def _fail(self, error: InputError, stand_in: str) -> None:
+        if self.past is None:
+            raise error
+        self.warnings.append(f"{error}; using {stand_in}")
