@@ -98,7 +98,7 @@ def label_columns(table: RawTable) -> list[str]:
 def choose_column(table: RawTable, times: TimeColumns, wanted: str | None) -> str:
     others = [name for name in table.columns if name not in (*times.names, times.offset)]
     numeric = [n for n in others if holds_numbers(table, n) and not is_about_time(table, n)]
-    if wanted:
+    if wanted and numeric:
         named = matching(wanted, others)
         if named and not set(named) & set(numeric):
             empty = not any(map(table.sample, named))

@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from adapters.series.dates import day_numbers
+from adapters.series.headers import counts_hours, marks_end
 from adapters.series.stamps import Day, Stamp, read_cell
 from adapters.series.table import RawTable, is_filled, setting
-from adapters.series.timecolumns import PERIOD_NUMBER, TimeColumns, counts_hours, marks_end
+from adapters.series.timecolumns import PERIOD_NUMBER, TimeColumns
 from adapters.series.zones import DAY, HOUR, offset_of
 from tieline_core.arrays import Vector
 from tieline_core.errors import InputError
@@ -58,7 +59,7 @@ def read_faces(table: RawTable, times: TimeColumns, date_order: str | None) -> l
         stated = np.array(list(map(offset_of, table.columns[times.offset])), dtype=float)
         start = replace(start, offset=np.where(np.isnan(start.offset), stated, start.offset))
     if len(sides) == 1:
-        return [start]
+        return [_with_closing_midnights(start)]
     end = _face(sides[1], days, sides[0])
     # SMARD dates the end of the hour before summer time a day early.
     end = replace(end, midnight=end.midnight + DAY * (end.midnight == start.midnight - DAY))
@@ -95,6 +96,14 @@ def read_periods(
     if last * step > DAY + HOUR:
         raise InputError(f"{name!r} counts to {last}, but a day has {DAY // step} such periods")
     return numbers, step
+
+
+def _with_closing_midnights(face: Face) -> Face:
+    """A 00:00 that follows the evening as the last row of its date stands for 24:00."""
+    same_date = face.midnight[1:] == face.midnight[:-1]
+    after_evening = np.append(False, same_date & (face.since[:-1] >= DAY - HOUR))
+    closing = (face.since == 0) & after_evening & np.append(~same_date, True)
+    return replace(face, since=face.since + DAY * closing)
 
 
 def _period_numbers(table: RawTable, name: str) -> Seconds:

@@ -23,6 +23,7 @@ _MARKED_ENCODINGS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_WRAPPING = " \t\n\"'="  # Spaces, and what keeps a spreadsheet from changing a cell: ="01" or '01.
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\x1a]")
 
 
@@ -123,8 +124,9 @@ def _delimited(text: str) -> RawTable | None:
     try:
         head = text[:200_000]
         separator = max(_SEPARATORS, key=lambda mark: _rows_split_by(head, mark))
-        if _rows_split_by(head, separator):
-            return frame(_rows(text, separator), separator=separator)
+        table = frame(_rows(text, separator), separator=separator)
+        if table and len(table.columns) > 1:
+            return table
     except csv.Error as error:
         raise InputError(f"is not valid CSV, perhaps for an unclosed quote: {error}") from None
     # Columns that are lined up with spaces.
@@ -132,17 +134,15 @@ def _delimited(text: str) -> RawTable | None:
     return frame([(at, gap.split(line.strip())) for at, line in enumerate(text.splitlines(), 1)])
 
 
-def _rows_split_by(text: str, separator: str) -> int:
-    """How many of the first rows this separator cuts into a time and something more."""
-    rows = (cells for _, cells in _rows(text, separator, ROWS_SEARCHED) if len(cells) > 1)
-    return sum(bool(time_cells(cells)) for cells in rows)
+def _rows_split_by(text: str, separator: str) -> tuple[int, int]:
+    """How many of the first rows this separator cuts into a time and more, and cuts at all."""
+    rows = [cells for _, cells in _rows(text, separator, ROWS_SEARCHED) if len(cells) > 1]
+    return sum(bool(time_cells(cells)) for cells in rows), len(rows)
 
 
 def _rows(text: str, separator: str, most: int | None = None) -> list[Row]:
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
-    return [(reader.line_num, list(map(_trimmed, cells))) for cells in islice(reader, most)]
-
-
-def _trimmed(cell: str) -> str:
-    """Without the wrapping that keeps a spreadsheet from changing it: `="01"` or `'01`."""
-    return " ".join(cell.split()).removeprefix("=").strip("\"'")
+    return [
+        (reader.line_num, [cell.strip(_WRAPPING) for cell in cells])
+        for cells in islice(reader, most)
+    ]

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import replace
-from itertools import zip_longest
+from itertools import pairwise, zip_longest
 
 from adapters.series.numbers import is_number
 from adapters.series.stamps import SERIAL_DATE, read_cell
@@ -19,6 +19,8 @@ _YEAR_MONTH_DAY = re.compile(r"(19|20)\d\d\t(0?[1-9]|1[0-2])\t[0-3]?\d\t")
 _STEP_HEADER = re.compile(
     r"(?i)(?:h|he|hh|hr|hour|hour ending|p|period|sp|q|stunde|ora)?[ _]?(\d{1,3}[abx*]?)"
 )
+_WORD = re.compile(r"[^\W\d_]{4}")
+_NUMBERED = re.compile(r"(?i)(hour|period|interval|stunde|heure|hora|ora|he)( ?ending| ?0?1)?")
 _STEPS_IN_A_DAY = (24, 25, 26, 48, 49, 50, 96, 100, 288)
 
 
@@ -53,7 +55,7 @@ def _first_data_row(rows: list[list[str]]) -> tuple[int, int] | None:
     timed = [time_cells(cells) for cells in rows]
     counts = Counter(column for columns in timed for column in columns)
     if not counts:
-        return None
+        return _first_numbered_row(rows)
     key = min(counts, key=lambda column: (-counts[column], column))
     # A title may hold a date too, but no number beside it, or no more rows like it.
     blocks: list[list[int]] = [[]]
@@ -66,7 +68,16 @@ def _first_data_row(rows: list[list[str]]) -> tuple[int, int] | None:
         block for block in blocks if any(is_number(c) for at in block for c in rows[at][key + 1 :])
     ]
     block = max(valued or blocks, key=lambda block: min(len(block), 3))
-    return block[0], key
+    return (len(block) < 3 and _first_numbered_row(rows)) or (block[0], key)
+
+
+def _first_numbered_row(rows: list[list[str]]) -> tuple[int, int] | None:
+    """The same for one day's hours or periods, under a title that gives the date."""
+    for index, (header, cells) in enumerate(pairwise(rows), 1):
+        for key, (name, cell) in enumerate(zip(header, cells, strict=False)):
+            if _NUMBERED.fullmatch(name) and is_number(cell) and not time_cells(cells):
+                return index, key
+    return None
 
 
 def time_cells(cells: list[str]) -> list[int]:
@@ -80,9 +91,9 @@ def _is_data(cells: list[str], key: int) -> bool:
     cell = cells[key] if key < len(cells) else ""
     if not cell:  # A date that is written once for the whole day.
         return not any(cells[:key]) and sum(map(is_number, cells)) > 1 and cells[key + 1].isdigit()
-    if cell[0].isdigit() and not re.search(r"[^\W\d_]{4}", cell):
+    if cell[0].isdigit() and not _WORD.search(cell):
         return len(cells) > 1 or len(cell) > 5
-    return bool(read_cell(cell))
+    return bool(read_cell(cell)) or is_number(cell)
 
 
 def _take_header(above: list[list[str]], key: int) -> list[str]:
@@ -100,14 +111,16 @@ def _continues(lower: list[str], upper: list[str], key: int) -> bool:
     time_cell = "".join(lower[key : key + 1])
     if not time_cell or re.match(r"(?i)[\[(]|-$|units?$|einheit$|(dd|mm|yy|tt|hh)", time_cell):
         return bool("".join(upper[key : key + 1])) and not any(map(is_number, upper))
-    zone_or_unit = [cell for cell in lower if cell.isupper() or find_unit(cell)]
-    return time_cell in ("UTC", "CET") and len(zone_or_unit) > 1 and len(upper) == len(lower)
+    titles_time = re.search(r"(?i)(time|date|zeit|datum|stamp)$", "".join(upper[key : key + 1]))
+    has_unit = any(len(cell) <= 12 and " " not in cell and find_unit(cell) for cell in lower)
+    has_facts = any(is_number(cell) or read_cell(cell) for cell in upper)
+    return bool(titles_time) and has_unit and not has_facts and len(upper) == len(lower)
 
 
 def _names(header: list[str], count: int) -> list[str]:
     names: dict[str, None] = {}
     for index in range(count):
-        name = "".join(header[index : index + 1]) or f"column {index + 1}"
+        name = " ".join("".join(header[index : index + 1]).split()) or f"column {index + 1}"
         names[f"{name} (column {index + 1})" if name in names else name] = None
     return list(names)
 

@@ -42,8 +42,16 @@ def lengths_between(stamps: Seconds, ending: bool, uneven: bool) -> Seconds:
         return np.append(spans, int(np.median(spans)))
     raise InputError(
         f"has stamps from {finest / 60:g} to {spans.max() / 60:g} minutes apart, in no rhythm; "
-        f"{setting('gaps', 'hold')} if each value lasts until the next, or {setting('step_minutes')}"
+        f"{setting('gaps', 'hold')} if each value lasts until the next, or "
+        + setting("step_minutes")
     )
+
+
+def daylight_lengths(stamps: Seconds) -> Seconds:
+    """For end stamps at sunrise, every step and sunset. The nights become gaps."""
+    spans = np.diff(stamps, prepend=stamps[0] - HOUR)
+    usual = int(np.median(spans))
+    return np.where(spans > HOUR, usual, np.append(usual, spans[1:]))
 
 
 def gaps_in(series: Series) -> Seconds:

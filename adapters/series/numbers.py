@@ -85,6 +85,9 @@ def _decimal_mark(table: RawTable, name: str, written: list[str]) -> str:
     seen = unclear[-4]
     if seen == "." and table.separator == ",":
         return "."
+    firsts = (cells[0] for cells in table.columns.values())
+    if seen == "," and any(re.match(r"\d\d?\.\d\d?\.\d\d", cell) for cell in firsts):
+        return ","  # Nowhere do dates with dots go with commas for thousands.
     if sum(len(digits) == 3 and digits.isdigit() for digits in written) > 1:
         return "," if seen == "." else "."  # 987 and 995 stand beside 1,004.
     raise InputError(

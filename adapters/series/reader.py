@@ -7,7 +7,8 @@ import numpy as np
 
 from adapters.series import choice
 from adapters.series.formats import check_size, read_tables
-from adapters.series.intervals import filled, lengths_between
+from adapters.series.headers import is_bookkeeping
+from adapters.series.intervals import daylight_lengths, filled, lengths_between
 from adapters.series.numbers import read_numbers
 from adapters.series.publishers import convention_of
 from adapters.series.table import RawTable, listed, setting
@@ -71,7 +72,7 @@ def read_series(raw: bytes, layout: Layout) -> Reading:
     column = choice.choose_column(table, times, wanted)
     values = read_numbers(table, column, layout.decimal)
     timeline = read_timeline(table, times, layout, convention)
-    series = _series(table, timeline, values, layout.gaps == "hold" or convention.daylight_only)
+    series = _series(table, timeline, values, layout.gaps == "hold", convention.daylight_only)
     if layout.cumulative:
         series = _increments(series)
     if not len(series):
@@ -97,7 +98,9 @@ def _chosen_unit(text: str) -> str:
     return unit
 
 
-def _series(table: RawTable, timeline: Timeline, values: Vector, uneven: bool) -> Series:
+def _series(
+    table: RawTable, timeline: Timeline, values: Vector, uneven: bool, daylight_only: bool
+) -> Series:
     """Rows in time order, with those that repeat another exactly left out."""
     known = np.isfinite(values)
     for row in np.flatnonzero(timeline.skipped & known)[:1].tolist():
@@ -111,6 +114,8 @@ def _series(table: RawTable, timeline: Timeline, values: Vector, uneven: bool) -
     stamps, stamp_of = np.unique(timeline.instants[rows], return_inverse=True)
     if timeline.lengths is not None:
         lengths = timeline.lengths[rows]
+    elif daylight_only and timeline.ending:
+        lengths = daylight_lengths(stamps)[stamp_of]
     else:
         lengths = lengths_between(stamps, timeline.ending, uneven)[stamp_of]
     rows, lengths = rows[known[rows]], lengths[known[rows]]
@@ -136,13 +141,12 @@ def _clash(table: RawTable, one: int, other: int, instant: int) -> str:
     problem = f"{table.place(one)} and {table.place(other)} both give a value for " + local_text(
         instant, "UTC"
     )
-    for name in choice.label_columns(table):
+    for name in [*choice.label_columns(table), *filter(is_bookkeeping, table.columns)]:
         cells = table.columns[name]
         if cells[one] != cells[other]:
             return (
                 f"{problem}, as there is a row for each {name!r}: {listed(cells)}; choose one with "
-                f'where = {{ "{name}" = "{cells[one]}" }} (--where "{name}={cells[one]}", '
-                "or --column if that is not needed for a header)"
+                f'where = {{ "{name}" = "{cells[one]}" }} (--where "{name}={cells[one]}")'
             )
     return f"{problem}; remove one, or if the clocks went back then, {setting('timezone')}"
 

@@ -61,7 +61,7 @@ def _in_list(items: list[Any], name: str) -> Found:
         items = [_row(header, item) for item in items[headed:]]
     records = [_flat(item) if isinstance(item, dict) else {} for item in items]
     inner = [
-        (part, [_labels(record) | row for row in rows])
+        (part, [_labels(record, row) | row for row in rows])
         for item, record in zip(items, records, strict=True)
         if isinstance(item, list) or (isinstance(item, dict) and _holds_lists(item))
         for part, rows in _search(item, name)
@@ -138,9 +138,13 @@ def _flat(node: dict[str, Any], prefix: str = "") -> Record:
     return record
 
 
-def _labels(record: Record) -> Record:
+def _labels(record: Record, row: Record) -> Record:
     """What an enclosing record says of the rows inside it: their zone, date or unit."""
-    return {key: cell for key, cell in record.items() if not is_number(cell) or read_cell(cell)}
+    return {
+        f"outer {key}" if key in row else key: cell
+        for key, cell in record.items()
+        if not is_number(cell) or read_cell(cell)
+    }
 
 
 def _zipped(columns: dict[str, list[Any]]) -> list[Record]:

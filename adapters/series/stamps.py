@@ -118,6 +118,8 @@ def _clock(text: str) -> tuple[int, int | None] | None:
     if not found:
         return None
     hour, zone = int(found["hour"]), found["zone"]
+    if zone and re.fullmatch(r"[A-Z][a-z]+/[\w/-]+", zone):
+        zone = None  # A named zone is the column's, and is read with its header.
     if found["half"]:
         if hour > 12:
             return None

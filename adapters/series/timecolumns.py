@@ -5,6 +5,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import date, datetime, time, timedelta
 
+from adapters.series.headers import (
+    counts_hours,
+    counts_periods,
+    is_bookkeeping,
+    is_titled_as_time,
+    marks_end,
+    marks_start,
+)
 from adapters.series.stamps import SERIAL_DATE, dates_in, duration_seconds, read_cell
 from adapters.series.table import RawTable, is_filled, listed, setting, words
 from adapters.series.zones import offset_of, zone_named_in
@@ -13,17 +21,6 @@ from tieline_core.series import SeriesMissing
 
 PERIOD_NUMBER = re.compile(r"(?i)(?:h|he|p|q|sp)? ?(\d{1,3})(?:\.0+)? ?[abx*]?")
 
-_ENDS = re.compile(
-    r"\b(end|ends|ending|ende|ended|to|until|till?|thru|bis|fin|fine|tot|eind\w*|slutt?|hasta|he)\b"
-    r"|end(time|date|ing|zeit)|(interval|period)end"
-)
-_STARTS = re.compile(r"start|begin|anfang|début|debut|inicio|inizio|\b(from|von|ab|van|fra|från)\b")
-_TIMES = re.compile(r"time|date|datum|zeit|stamp|epoch|unix|millis|period|^(t|ts|dt|x|day|data)$")
-_BOOKKEEPING = re.compile(r"creat|publi|updat|modif|issue|generated|revis|\brun\b|erstellt")
-_HOURS = re.compile(r"hour|\b(hr|he|h|stunde|heure|hora|ora|uur|godzina|hodina|time?)\b")
-_PERIODS = re.compile(
-    r"period|interval|quarter|viertel|block|slot|\b(sp|tp|isp|ptu|mtu|hh)\b|コード"
-)
 _DATE_PARTS = (
     "year|yyyy|yr|jahr|année|año",
     "month|mm|mo|monat|mois|mes",
@@ -48,18 +45,6 @@ class TimeColumns:
         return list(filter(None, (self.stamp, self.clock, *self.periods, self.end)))
 
 
-def marks_end(header: str) -> bool:
-    return bool(_ENDS.search(words(header))) and not marks_start(header)
-
-
-def marks_start(header: str) -> bool:
-    return bool(_STARTS.search(words(header)))
-
-
-def counts_hours(header: str) -> bool:
-    return bool(_HOURS.search(words(header))) and not re.search("half|quarter", words(header))
-
-
 def with_plain_times(table: RawTable) -> RawTable:
     """The table with serial numbers, dates in parts and a date in the title written as stamps."""
     columns = {name: _plain(table, name) for name in table.columns}
@@ -73,7 +58,7 @@ def with_plain_times(table: RawTable) -> RawTable:
         columns["hour:minute"] = [f"{hours}:{minutes:0>2}" for hours, minutes in pairs]
     table = replace(table, columns=columns)
     if not {_kind(table, name) for name in columns} & {"date", "stamp"}:
-        remarks = (remark for remark in table.remarks if not _BOOKKEEPING.search(remark.lower()))
+        remarks = (remark for remark in table.remarks if not is_bookkeeping(remark))
         titled = {found for remark in remarks for found in dates_in(remark)}
         if len(titled) == 1:
             columns["date in the title"] = [titled.pop()] * len(table)
@@ -98,7 +83,7 @@ def find_time_columns(table: RawTable, chosen: str | None = None) -> TimeColumns
     )
     if kinds[stamp] == "date" and clocks:
         found = replace(found, clock=clocks[0])
-    elif kinds[stamp] == "date" and (periods := _period_columns(table)):
+    elif kinds[stamp] == "date" and (periods := _period_columns(table, stamp)):
         return replace(found, periods=periods)
     start = found.clock or stamp
     ends = [
@@ -126,11 +111,11 @@ def _kind(table: RawTable, name: str) -> str | None:
     stamps = [read[0] for read in map(read_cell, sample) if read]
     if 2 * len(stamps) <= len(sample):
         return None
-    if all(cell.replace(".", "", 1).isdigit() for cell in sample):
-        # A meter's number or reading can look like an epoch.
-        titled = _TIMES.search(words(name)) or marks_start(name) or marks_end(name)
-        if not titled and (name != next(iter(table.columns)) or len(set(sample)) == 1):
-            return None
+    # A meter's number or reading can look like an epoch.
+    all_digits = all(cell.replace(".", "", 1).isdigit() for cell in sample)
+    leads = name == next(iter(table.columns)) and len(set(sample)) > 1
+    if all_digits and not leads and not is_titled_as_time(name):
+        return None
     if not any(stamp.day for stamp in stamps):
         return "clock"
     timed = any(stamp.clock for stamp in stamps) or any(
@@ -142,18 +127,19 @@ def _kind(table: RawTable, name: str) -> str | None:
 def _rank(table: RawTable, name: str) -> tuple[bool, ...]:
     """The best column tells rows apart, marks their start, and leaves no doubt of its zone."""
     has_offsets, zone = _zoning(table, name)
+    is_absolute = has_offsets or zone in ("UTC", "GMT")
     cells = table.columns[name]
     return (
-        not _BOOKKEEPING.search(words(name)),
+        not is_bookkeeping(name),
         len(set(cells)) > 1,
         2 * sum(map(is_filled, cells[:500])) > len(cells[:500]),
         _kind(table, name) == "stamp",
-        not marks_end(name),
-        marks_start(name) and (has_offsets or zone in ("UTC", "GMT")),
-        has_offsets,
-        zone in ("UTC", "GMT"),
-        bool(zone),
+        is_absolute and not marks_end(name),
         marks_start(name),
+        is_absolute,
+        not marks_end(name),
+        has_offsets,
+        bool(zone),
     )
 
 
@@ -162,8 +148,10 @@ def _zoning(table: RawTable, name: str) -> tuple[bool, str]:
     return all(stamp.offset is not None for stamp in stamps), str(zone_named_in(name) or "")
 
 
-def _period_columns(table: RawTable) -> tuple[str, ...]:
+def _period_columns(table: RawTable, dates: str) -> tuple[str, ...]:
     """The column that numbers the steps of a day, or the hours and then the steps of an hour."""
+    if 1 < len(table) == len(set(table.columns[dates])):
+        return ()
     counted = {}
     for name, cells in table.columns.items():
         if all(map(PERIOD_NUMBER.fullmatch, table.sample(name))):
@@ -171,7 +159,7 @@ def _period_columns(table: RawTable) -> tuple[str, ...]:
             if numbers and max(numbers) <= 300:
                 counted[name] = numbers
     hours = [name for name in counted if counts_hours(name) and max(counted[name]) <= 25]
-    periods = [name for name in counted if _PERIODS.search(words(name)) and name not in hours]
+    periods = [name for name in counted if counts_periods(name) and name not in hours]
     for name in periods:
         if hours and counted[name] in ({1, 2}, {1, 2, 3, 4}, set(range(1, 13))):
             return hours[0], name
@@ -182,7 +170,7 @@ def _period_columns(table: RawTable) -> tuple[str, ...]:
 
 def _plain(table: RawTable, name: str) -> Sequence[str]:
     cells, sample = table.columns[name], table.sample(name)
-    if not sample or not (_TIMES.search(words(name)) or marks_start(name) or marks_end(name)):
+    if not sample or not is_titled_as_time(name):
         return cells
     if all(re.fullmatch(r"20\d\d(0[1-9]|1[0-2])[0-3]\d[0-2]\d", cell) for cell in sample):
         return [cell + "00" for cell in cells]  # Down to the hour, and as long as an epoch.

@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adapters.series.clockface import Face, read_faces, read_periods
+from adapters.series.headers import marks_end, marks_start
 from adapters.series.publishers import Convention
 from adapters.series.stamps import duration_seconds
 from adapters.series.table import RawTable, setting
-from adapters.series.timecolumns import TimeColumns, marks_end, marks_start
+from adapters.series.timecolumns import TimeColumns
 from adapters.series.zones import DAY, HOUR, offsets_at, refines, zone_named_in
 from tieline_core.errors import InputError
 from tieline_core.series import Seconds
@@ -61,7 +62,8 @@ def read_timeline(
 def _zone(table: RawTable, times: TimeColumns, layout: Layout, convention: Convention) -> tzinfo:
     """The header's zone, else the user's, else a remark's, else the publisher's."""
     chosen = ZoneInfo(layout.timezone) if layout.timezone else None
-    headers = [*times.names, *(table.sample(times.offset)[:1] if times.offset else ())]
+    cells = (table.sample(name)[0] for name in (times.stamp, times.offset) if name)
+    headers = [*times.names, *(cell for cell in cells if re.search("[a-z]/[A-Z]", cell))]
     if named := next(filter(None, map(zone_named_in, headers)), None):
         return chosen if chosen and refines(chosen, named) else named
     if zone := chosen or _zone_in_remarks(table.remarks):

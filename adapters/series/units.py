@@ -32,7 +32,7 @@ def find_unit(text: str) -> str | None:
     plain = re.sub(
         r"(kilo|mega|giga)?watts?([- ]?hours?)?",
         lambda found: f"{_SPELT_OUT[found[1]]}w{'h' if found[2] else ''}",
-        spaced.casefold(),
+        re.sub(r"\b([kmg]) (wh?)\b", r"\1\2", spaced.casefold()),
     )
     if price := _PRICE.search(plain):
         money = price[1] if price[1] in _HUNDREDTHS.split() else price[1].upper()

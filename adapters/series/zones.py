@@ -50,7 +50,8 @@ def zone_named_in(text: str) -> tzinfo | None:
     for name in re.findall(r"\b[A-Z][a-z]+(?:/[A-Z][\w+-]+)+", text):
         with suppress(KeyError, ValueError, OSError):
             return ZoneInfo(name)
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", text).upper()
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])|_", " ", text).upper()
+    spaced = spaced.replace("UTC OFFSET", "")
     tokens = set(re.findall(r"CE\(S\)T|[A-Z]+", spaced)) - {"Z", "WEST"}
     if not re.search(r"\bET\b", text):
         tokens.discard("ET")  # French for "and".
@@ -67,7 +68,7 @@ def zone_named_in(text: str) -> tzinfo | None:
 
 
 def refines(chosen: tzinfo, named: tzinfo) -> bool:
-    """Whether a header's loose `CET`, `EST` or `CST` can have meant the zone that the user chose."""
+    """Whether a header's loose `CET`, `EST` or `CST` can have meant the user's zone."""
     if str(named).startswith(("UTC", "GMT")):
         return False
     seasons = [datetime(2025, month, 15, tzinfo=chosen) for month in (1, 7)]

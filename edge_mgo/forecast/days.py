@@ -11,7 +11,10 @@ from tieline_core.arrays import Matrix, Vector
 from tieline_core.series import Seconds, Series
 
 DAY_S = 86400
-DAYS_USED = 150
+DAYS_USED = 112
+
+_ROW, _EARLIER = np.ogrid[:DAYS_USED, :DAYS_USED]
+_WEEKDAY_AND_AGE = _ROW % 7 * DAYS_USED + np.maximum(_ROW - _EARLIER, 0)
 
 
 @dataclass(frozen=True)
@@ -23,7 +26,7 @@ class Days:
     """
 
     starts: Seconds
-    weekdays: Seconds
+    first_weekday: int
     slot_s: int
     lag: int
     cut: int
@@ -38,8 +41,7 @@ class Days:
             starts = starts[-1] - DAY_S * np.arange(DAYS_USED)[::-1]
         row = max(int(starts.searchsorted(known_s)) - 1, 0)
         cut = min(max(-((int(starts[row]) - known_s) // slot_s), 1), DAY_S // slot_s)
-        weekdays = np.array([each.weekday() for each in dates])
-        return cls(starts, weekdays, slot_s, DAYS_USED - 1 - row, cut)
+        return cls(starts, dates[0].weekday(), slot_s, DAYS_USED - 1 - row, cut)
 
     @property
     def slots(self) -> int:
@@ -60,40 +62,51 @@ class Days:
     def weights(
         self, memory_days: float, other_weekday: float = 1, other_kind: float = 1
     ) -> Matrix:
-        """`[row][earlier row]`, fading with age. The kinds are Monday to Friday, and each other."""
-        age = np.subtract.outer(np.arange(DAYS_USED), np.arange(DAYS_USED)) - max(self.lag, 1)
-        kinds = np.maximum(self.weekdays, 4)
-        likeness = np.where(np.equal.outer(kinds, kinds), other_weekday, other_kind)
-        likeness[np.equal.outer(self.weekdays, self.weekdays)] = 1
-        fading: Matrix = np.exp(-np.arange(DAYS_USED) / memory_days)[age] * likeness * (age >= 0)
-        return fading
+        """`[row][earlier row]`, fading with age. The kinds: working days, Saturdays, Sundays."""
+        ages = np.arange(DAYS_USED)
+        own = (self.first_weekday + np.arange(7)[:, None]) % 7
+        earlier = (own - ages) % 7
+        likeness = np.where((own < 5) & (earlier < 5), other_weekday, other_kind)
+        likeness[own == earlier] = 1
+        known = ages >= max(self.lag, 1)
+        by_weekday_and_age = likeness * known * np.exp(-ages / memory_days)
+        weights: Matrix = by_weekday_and_age.take(_WEEKDAY_AND_AGE)
+        return weights
 
     def mean(self, rows: Matrix, weights: Matrix) -> Matrix:
         """For each row and slot, the weighted mean of that slot as far as it was known."""
-        both = np.stack([np.nan_to_num(rows), np.isfinite(rows)])
-        complete = np.tril(weights, -self.lag - 1)
-        sums = complete @ both
-        if self.lag:
-            latest = np.diagonal(weights, -self.lag)[:, None]
-            sums[:, self.lag :, : self.cut] += latest * both[:, : -self.lag, : self.cut]
-        means: Matrix = sums[0] / np.where(sums[1] > 0, sums[1], np.nan)
-        return means
+        complete = weights.copy()
+        np.fill_diagonal(complete[self.lag :], 0)
+        total, count = (
+            np.hstack([weights @ part[:, : self.cut], complete @ part[:, self.cut :]])
+            for part in _values_and_counts(rows)
+        )
+        return _ratio(total, count)
 
     def latest(self, rows: Matrix, hours: float) -> Matrix:
         """For each row, the mean of the last `hours` that were known, as a column."""
-        flat = rows.ravel()
-        sums = np.cumsum([np.append(0, np.nan_to_num(flat)), np.append(0, np.isfinite(flat))], 1)
-        ends = np.maximum((np.arange(DAYS_USED) - self.lag) * self.slots + self.cut, 0)
-        starts = np.maximum(ends - max(round(hours * 3600 / self.slot_s), 1), 0)
-        total, count = sums[:, ends] - sums[:, starts]
-        means: Matrix = (total / np.where(count > 0, count, np.nan))[:, None]
-        return means
+        ends = (np.arange(DAYS_USED) - self.lag) * self.slots + self.cut
+        window = ends[:, None] - 1 - np.arange(max(round(hours * 3600 / self.slot_s), 1))
+        recent = np.where(window >= 0, rows.take(window, mode="clip"), np.nan)
+        total, count = (part.sum(axis=1, keepdims=True) for part in _values_and_counts(recent))
+        return _ratio(total, count)
 
     def smoothed(self, rows: Matrix, hours: float) -> Matrix:
         """Each slot blended with its neighbours, round the clock. Unknown slots stay so."""
         slots = np.arange(self.slots)
         apart = np.minimum(slots, self.slots - slots) * self.slot_s / 3600
         kernel = np.maximum(1 - apart / (2 * hours), 0)[np.subtract.outer(slots, slots)]
-        known = np.isfinite(rows)
-        blended: Matrix = np.nan_to_num(rows) @ kernel / np.where(known, known @ kernel, np.nan)
-        return blended
+        values, counts = _values_and_counts(rows)
+        return _ratio(values @ kernel, counts @ kernel * counts)
+
+
+def or_zero(values: Matrix) -> Matrix:
+    return np.where(np.isnan(values), 0.0, values)
+
+
+def _values_and_counts(rows: Matrix) -> tuple[Matrix, Matrix]:
+    return or_zero(rows), np.isfinite(rows).astype(float)
+
+
+def _ratio(total: Matrix, count: Matrix) -> Matrix:
+    return total / np.where(count > 0, count, np.nan)

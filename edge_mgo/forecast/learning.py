@@ -1,8 +1,9 @@
 """What a site's history says of a grid: its own forecast, and the margins around a forecast."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import datetime, timedelta
 from itertools import groupby
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -62,8 +63,8 @@ def learn(
     return Lesson(forecast, (sides[0], sides[1]) if sides else None, found, days_known)
 
 
-def brought_forward(history: Series, now: datetime) -> Series:
-    """An old history, moved by whole weeks to end some days before `now`.
+def brought_forward(history: Series, now: datetime, timezone: str) -> Series:
+    """An old history, moved by whole weeks on the local clock to end some days before `now`.
 
     It moves by whole years where it holds the same season, and it never ends so near that its last
     hours would be taken for today's weather.
@@ -75,4 +76,11 @@ def brought_forward(history: Series, now: datetime) -> Series:
     shift = -(-gap // _YEAR_S) * _YEAR_S
     if history.starts[0] + shift > until.timestamp() - 2 * _WEEK_S:
         shift = gap // _WEEK_S * _WEEK_S
-    return replace(history, starts=history.starts + shift, ends=history.ends + shift).before(until)
+    zone = ZoneInfo(timezone)
+    days, day_of = np.unique(history.starts // DAY_S, return_inverse=True)
+    noons = [datetime.fromtimestamp((day + 0.5) * DAY_S, zone) for day in days.tolist()]
+    moves = [(noon + timedelta(seconds=shift)).timestamp() - noon.timestamp() for noon in noons]
+    move = np.array(moves, dtype=np.int64)[day_of]
+    starts, ends = history.starts + move, history.ends + move
+    clear = starts >= np.maximum.accumulate(np.append(0, ends[:-1]))  # Of an hour that repeats.
+    return Series(starts[clear], ends[clear], history.values[clear]).before(until)

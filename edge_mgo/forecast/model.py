@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from edge_mgo.forecast.days import Days
+from edge_mgo.forecast.days import Days, or_zero
 from tieline_core.arrays import Matrix
 
 Pattern = Literal["load", "solar", "wind"]
@@ -25,7 +25,7 @@ _DARK_SHARE_OF_PEAK = 0.02
 
 def pattern_of(actual: Matrix) -> Pattern:
     """Solar, unless there has been output at all hours. Hours not yet seen count as dark."""
-    recent = np.nan_to_num(actual[np.isfinite(actual).any(axis=1)][-28:]).sum(axis=0)
+    recent = or_zero(actual[np.isfinite(actual).any(axis=1)][-28:]).sum(axis=0)
     dark = recent <= _DARK_SHARE_OF_PEAK * recent.max()
     return "solar" if dark.mean() * 24 >= _DARK_HOURS else "wind"
 
@@ -35,14 +35,14 @@ def forecasts(days: Days, actual: Matrix, pattern: Pattern) -> Matrix:
     usual, views = _views(days, actual, pattern)
     corrections = [(view - usual, prior) for view, prior in views]
     corrections += _persistence(days, actual, usual, pattern)
-    terms = np.nan_to_num(np.stack([term for term, _ in corrections], axis=1), copy=False)
+    terms = np.stack([or_zero(term) for term, _ in corrections], axis=1)
     weights = _fitted(days, terms, actual - usual, np.array([prior for _, prior in corrections]))
     forecast: Matrix = usual + (weights[:, None, :] @ terms)[:, 0]
     # A slot that has never been seen: the mean so far, though no sun is counted on.
     known = actual[np.isfinite(actual)]
     unseen = 0.0 if pattern == "solar" or not known.size else known.mean()
     forecast[-1] = np.nan_to_num(forecast[-1], nan=unseen)
-    return np.maximum(forecast, known.min(initial=0))
+    return np.maximum(forecast, float(known.min(initial=0)))
 
 
 def _views(days: Days, actual: Matrix, pattern: Pattern) -> tuple[Matrix, list[Correction]]:
@@ -55,9 +55,7 @@ def _views(days: Days, actual: Matrix, pattern: Pattern) -> tuple[Matrix, list[C
         usual = mean(14, 0.5, 0.01)
         return usual, [
             (mean(28, 1e-3, 1e-4), 0.2),
-            (mean(8, 1e-3, 1e-4), 0.0),
             (mean(3, 1, 1e-3), 0.2),
-            (mean(10), 0.0),
             (days.smoothed(usual, 0.75), 0.2),
         ]
     if pattern == "solar":
@@ -68,12 +66,12 @@ def _views(days: Days, actual: Matrix, pattern: Pattern) -> tuple[Matrix, list[C
 
 def _persistence(days: Days, actual: Matrix, usual: Matrix, pattern: Pattern) -> list[Correction]:
     """How far the latest hours ran above the usual day, carried forward and fading."""
-    size, lead = np.abs(usual), days.lead_hours
+    excess, size, lead = actual - usual, np.abs(usual), days.lead_hours
     floor = 0.1 * days.latest(size, 24) + 1e-9  # Keeps a ratio at dawn within bounds.
     priors = {"load": (0.5, 0.0, 0.4), "solar": (0.6, 0.2, 0.2), "wind": (0.4, 0.6, 0.1)}[pattern]
     corrections = []
     for (hours, fade_hours), prior in zip(((1, 3), (2, 20), (24, 72)), priors, strict=True):
-        share = days.latest(actual - usual, hours) / (days.latest(size, hours) + floor)
+        share = days.latest(excess, hours) / (days.latest(size, hours) + floor)
         fade = np.exp(-np.abs(lead) / fade_hours) * (lead >= 0)
         corrections.append((np.clip(share, -5, 5) * size * fade, prior))
     return corrections
@@ -83,7 +81,7 @@ def _fitted(days: Days, terms: Matrix, target: Matrix, prior: Matrix) -> Matrix:
     """`[row][term]`: weights fitted to the complete rows before each."""
     known = np.isfinite(target)
     seen = terms * known[:, None, :]
-    unexplained = np.nan_to_num(target) - prior @ seen
+    unexplained = or_zero(target) - prior @ seen
     past = np.tril(days.weights(FIT_MEMORY_DAYS), -days.lag - 1)
     gram = np.tensordot(past, seen @ seen.transpose(0, 2, 1), 1)
     moments = past @ (seen @ unexplained[:, :, None])[:, :, 0]

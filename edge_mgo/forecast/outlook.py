@@ -1,5 +1,6 @@
 """One load's or renewable's band for a day, from the best source at hand."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Literal
@@ -127,8 +128,9 @@ class _Inputs:
         return values
 
     def own_forecast(self) -> Lesson | None:
-        imported = brought_forward(self._imported(), self._now)
-        history = brought_forward(self._measured().over(imported), self._now)
+        clock = self.grid.timezone if self.kind == "load" else "UTC"
+        imported = brought_forward(self._imported(), self._now, clock)
+        history = brought_forward(self._measured().over(imported), self._now, clock)
         if len(history):
             return self._learn(history, None)
         if self.spec.history_kw is not None:
@@ -148,7 +150,8 @@ class _Inputs:
         issued = (self.past and self.past.issued) or _NOTHING
         source = self.spec.forecast_kw
         if self.spec.history_kw and isinstance(source, SeriesSource) and source.file:
-            issued = issued.over(self.loader.whole(source, "power"))
+            with suppress(InputError):  # It was read a moment ago, but may have gone since.
+                issued = issued.over(self.loader.whole(source, "power"))
         return self._learn(history, issued) if len(history) and len(issued) else None
 
     @property

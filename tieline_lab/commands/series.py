@@ -56,7 +56,7 @@ def _run(arguments: argparse.Namespace) -> None:
         )
         more = f", and {len(gaps) - 1} more" if len(gaps) > 1 else ""
         raise InputError(
-            f'has a gap from {start} to {end}{more}; {GAP_ADVICE} to fill it, or "keep" to leave it',
+            f'has a gap from {start} to {end}{more}; {GAP_ADVICE}, or "keep" to leave it',
             arguments.file,
         )
     if not arguments.json:
@@ -94,7 +94,8 @@ def _summary(reading: "Reading", gaps: int) -> str:
         "Times": f"{', '.join(reading.time_columns)}, at the {reading.stamps} of each interval",
         "Zone": reading.timezone or "as each stamp says",
         "Publisher": reading.publisher and f"{reading.publisher}, whose conventions apply",
-        "Intervals": f"{len(series)} of {lengths} minutes, with {gaps or 'no'} gap{'s' * (gaps != 1)}",
+        "Intervals": f"{len(series)} of {lengths} minutes",
+        "Gaps": str(gaps or "none"),
         "Span": f"{_utc(series.starts[0])} to {_utc(series.ends[-1])}",
         "Range": f"{series.values.min():g} to {series.values.max():g}",
         "Note": "only rises; for a counter add --cumulative" if reading.looks_cumulative else "",
