@@ -17,7 +17,8 @@ from tieline_core.series import SeriesMissing
 from tieline_core.sources import Layout
 
 GERMAN = "Zeit (UTC);Größe [€/MWh]\r\n14.01.2025 00:00;1.234,5\r\n14.01.2025 01:00;-2,5\r\n"
-A44 = """<Publication_MarketDocument xmlns="urn:x"><TimeSeries><curveType>{curve}</curveType><Period>
+A44 = """<Publication_MarketDocument xmlns="urn:x">
+<TimeSeries><curveType>{curve}</curveType><Period>
 <timeInterval><start>2025-01-14T00:00Z</start><end>2025-01-14T04:00Z</end></timeInterval>
 <resolution>PT60M</resolution>
 <Point><position>1</position><price.amount>1.125</price.amount></Point>
