@@ -1,15 +1,36 @@
 """What the three commands share: exit codes, and errors as messages."""
 
 import argparse
+import io
 import json
+import logging
+import math
 import os
 import sys
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import Any, TypeAlias
 
 from tieline_core.errors import DeliveryError, InputError
 
 INTERRUPTED = 130
+
+Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
+
+
+def run_subcommands(
+    program: str, purpose: str, modules: Sequence[ModuleType], argv: Sequence[str] | None
+) -> int:
+    """Each module adds its subcommands with `add_to(commands)`."""
+    parser = argparse.ArgumentParser(prog=program, description=purpose)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for module in modules:
+        module.add_to(commands)
+    logging.basicConfig(format=f"{program}: %(message)s")
+    # A name that the terminal cannot show is no reason to fail.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    return run_command(parser, argv)
 
 
 def run_command(parser: argparse.ArgumentParser, argv: Sequence[str] | None) -> int:
@@ -31,3 +52,14 @@ def run_command(parser: argparse.ArgumentParser, argv: Sequence[str] | None) -> 
 
 def print_json(document: Any) -> None:
     print(json.dumps(document, allow_nan=False))
+
+
+def positive(kind: Callable[[str], float]) -> Callable[[str], float]:
+    """An argparse type for a finite number above zero."""
+
+    def number(text: str) -> float:
+        if not 0 < (value := kind(text)) < math.inf:
+            raise argparse.ArgumentTypeError(f"must be above zero, not {text}")
+        return value
+
+    return number

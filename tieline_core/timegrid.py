@@ -78,6 +78,16 @@ class TimeGrid(Table):
     def from_step(self, index: int) -> Self:
         return self.model_copy(update={"start": self.start_of(index), "steps": self.steps - index})
 
+    def by_the_clock(self, values: Vector, written: "TimeGrid") -> Vector:
+        """For each step, the value of the step of `written` at the nearest local time of day."""
+        apart = np.abs(self._clock_minutes()[:, None] - written._clock_minutes())
+        laid: Vector = values[np.minimum(apart, MINUTES_PER_DAY - apart).argmin(axis=1)]
+        return laid
+
+    def _clock_minutes(self) -> Vector:
+        starts = map(self.local, range(self.steps))
+        return np.array([at.hour * 60 + at.minute + self.step_minutes / 2 for at in starts])
+
 
 class Calendar(Table):
     """The `[horizon]` table: how time divides into market days.
@@ -129,10 +139,8 @@ class Calendar(Table):
             raise InputError(f"has {len(values)} values, but the horizon has {expected} steps")
         if grid.steps == expected:
             return np.array(values, dtype=float)
-        written = _clock_minutes(first) if first else np.arange(expected) * self.step_minutes
-        nearest = np.abs(_clock_minutes(grid)[:, None] - written).argmin(axis=1)
-        laid: Vector = np.array(values, dtype=float)[nearest]
-        return laid
+        ordinary = TimeGrid.of_day(grid.day, "UTC", self.step_minutes)
+        return grid.by_the_clock(np.array(values, dtype=float), first or ordinary)
 
     def _local_day_at(self, instant: datetime) -> TimeGrid:
         day = instant.astimezone(ZoneInfo(self.timezone)).date()
@@ -141,8 +149,3 @@ class Calendar(Table):
 
 def _midnight(day: date, timezone: str) -> datetime:
     return datetime.combine(day, time(), ZoneInfo(timezone)).astimezone(UTC)
-
-
-def _clock_minutes(grid: TimeGrid) -> Vector:
-    starts = map(grid.local, range(grid.steps))
-    return np.array([start.hour * 60 + start.minute for start in starts], dtype=float)

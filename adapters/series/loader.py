@@ -11,7 +11,7 @@ from tieline_core.errors import InputError, located
 from tieline_core.series import Series, SeriesMissing
 from tieline_core.sources import SeriesSource, SeriesSpec
 from tieline_core.tariff import Price, Spot, Tariff, TimeOfUse
-from tieline_core.timegrid import MINUTES_PER_DAY, Calendar, TimeGrid
+from tieline_core.timegrid import Calendar, TimeGrid
 
 if TYPE_CHECKING:
     from adapters.series.library import Library
@@ -79,7 +79,7 @@ class SeriesLoader:
                     sides.append(self._price(stated, grid))
                 notes.append(key)
             elif latest is not None:
-                sides.append(_by_the_clock(latest[1:][index], latest[0], grid))
+                sides.append(grid.by_the_clock(latest[1:][index], latest[0]))
                 notes.append(f"the prices of {latest[0].label}")
             else:
                 raise SeriesMissing("is not set, and no earlier prices are known", field=key)
@@ -111,15 +111,3 @@ class SeriesLoader:
 def _reads_a_source(price: Price) -> bool:
     parts = (price.spot, price.surcharge_per_mwh) if isinstance(price, Spot) else (price,)
     return any(isinstance(part, SeriesSource) for part in parts)
-
-
-def _by_the_clock(values: Vector, written: TimeGrid, grid: TimeGrid) -> Vector:
-    """For each step of `grid`, the value of the step of `written` at the nearest time of day."""
-    old, new = (
-        np.array([at.hour * 60 + at.minute for at in map(day.local, range(day.steps))])
-        + day.step_minutes / 2
-        for day in (written, grid)
-    )
-    apart = np.abs(new[:, None] - old)
-    laid: Vector = np.asarray(values)[np.minimum(apart, MINUTES_PER_DAY - apart).argmin(axis=1)]
-    return laid

@@ -1,0 +1,235 @@
+"""Every message between a site and the coordinator. docs/protocol.md is the full account.
+
+    coordinator                         site
+        invite  ------------------------>
+                <------------------------  join, or decline
+        quote   ------------------------>  } once per round
+                <------------------------  } bid
+        award   ------------------------>
+                <------------------------  ack
+
+Any message may be lost, repeated or late. The asker repeats its question until it has an answer,
+and answering twice does no harm. `run` tells one attempt at a day's market from a later one.
+"""
+
+from datetime import datetime, timedelta
+from typing import Annotated, ClassVar, Literal, NamedTuple, Self
+
+from pydantic import ConfigDict, Field, ValidationError, model_validator
+
+from tieline_core.arrays import Matrix, Vector
+from tieline_core.market import Offer, Terms
+from tieline_core.settings import NonNegative, Table
+from tieline_core.timegrid import Instant, StepMinutes
+
+VERSION = 1
+MAX_BYTES = 2 * 2**20
+MOST_READINGS = 500
+LIFETIME = timedelta(minutes=15)
+CLOCK_TOLERANCE = timedelta(minutes=5)
+LARGEST_KW = 1e9
+
+Label = Annotated[str, Field(max_length=32)]
+Reason = Annotated[str, Field(max_length=500)]
+Count = Annotated[int, Field(ge=0, lt=2**53)]
+Power = Annotated[float, Field(ge=-LARGEST_KW, le=LARGEST_KW)]
+
+
+class RefusedError(Exception):
+    """A message is dropped, for the reason given."""
+
+
+class Message(Table):
+    """Unknown fields are ignored, so that a version can gain optional ones."""
+
+    model_config = ConfigDict(extra="ignore")
+    kind: ClassVar[str]
+
+    version: int = VERSION
+    market: Label
+    run: Count = 0
+    round: Count = 0
+    sent: Instant
+    expires: Instant
+
+    @classmethod
+    def at(cls, now: datetime, **fields: object) -> Self:
+        return cls.model_validate({"sent": now, "expires": now + LIFETIME} | fields)
+
+    def reply(self, kind: type["Message"], now: datetime, **fields: object) -> "Message":
+        return kind.at(now, market=self.market, run=self.run, round=self.round, **fields)
+
+    def encode(self) -> bytes:
+        return self.model_dump_json().encode()
+
+
+class Letter(NamedTuple):
+    """A message from the coordinator, for one site or (`None`) for all."""
+
+    site: str | None
+    message: Message
+
+
+class Invite(Message):
+    kind = "invite"
+    terms: Terms
+    column: Annotated[int, Field(ge=1)]
+    """The site's column of the scenario array."""
+
+    @model_validator(mode="after")
+    def _fits_its_terms(self) -> Self:
+        scenarios = self.terms.scenarios
+        if self.market != self.terms.grid.label:
+            raise ValueError("market is not the day of the terms")
+        if scenarios.rows and not (
+            self.column < scenarios.rows and 0 < scenarios.base_probability < 1
+        ):
+            raise ValueError("column or base_probability does not fit the array")
+        return self
+
+
+class Join(Message):
+    kind = "join"
+    tie_limit_kw: Annotated[NonNegative, Field(le=LARGEST_KW)]
+
+
+class Decline(Message):
+    kind = "decline"
+    reason: Reason
+
+
+class Quote(Message):
+    kind = "quote"
+    offer: Offer
+
+
+class Bid(Message):
+    kind = "bid"
+    trade_kw: Matrix
+
+
+class Award(Invite):
+    """Every site on the roster gets one. With no `trade_kw` it means: plan alone."""
+
+    kind = "award"
+    trade_kw: Matrix | None = None
+    prices_per_mwh: Matrix | None = None
+    converged: bool = False
+
+    @model_validator(mode="after")
+    def _matrices_fit(self) -> Self:
+        shapes = {None if m is None else m.shape for m in (self.trade_kw, self.prices_per_mwh)}
+        if shapes not in ({None}, {self.terms.shape}):
+            raise ValueError("trade_kw and prices_per_mwh come together, in the terms' shape")
+        return self
+
+
+class Ack(Message):
+    kind = "ack"
+    refusal: Reason | None = None
+    """Why the site will plan alone instead."""
+
+
+class Presence(Message):
+    """A site's heartbeat."""
+
+    kind = "presence"
+    instance: Label
+    """New at each start of the daemon, so that two with one name can be told apart."""
+    holds: Annotated[dict[Label, Count], Field(max_length=8)]
+    """The run of the award that the site holds for each market not yet over."""
+    level: Annotated[float, Field(ge=-1, le=1)] | None = None
+    tie_kw: Power | None = None
+    alarms: Count = 0
+
+
+class Signal(Message):
+    """The mix of scenarios that best fits the day as it unfolds."""
+
+    kind = "signal"
+    weights: Vector
+
+    @model_validator(mode="after")
+    def _is_a_mix(self) -> Self:
+        if self.weights.min() < 0 or abs(self.weights.sum() - 1) > 1e-6:
+            raise ValueError("weights must be non-negative and add up to 1")
+        return self
+
+
+class MeterReading(Table):
+    """Net energy bought through the tie in one step.
+
+    `interpolated` comes from counters read across a gap, and is final. `estimated` is not.
+    """
+
+    start: Instant
+    minutes: StepMinutes
+    energy_kwh: Power
+    quality: Literal["measured", "interpolated", "estimated"] = "measured"
+
+
+class Readings(Message):
+    kind = "readings"
+    readings: Annotated[list[MeterReading], Field(min_length=1, max_length=MOST_READINGS)]
+
+
+class Receipt(Message):
+    """The readings with these starts are on the coordinator's disk."""
+
+    kind = "receipt"
+    starts: Annotated[list[Instant], Field(max_length=MOST_READINGS)]
+
+
+class Statement(Message):
+    """One member's bill for one day. A higher revision replaces the last; it is not added to it.
+
+    Money is in hundredths of the currency, and positive when the member pays.
+    """
+
+    kind = "statement"
+    revision: Count
+    provisional: bool
+    currency: Label
+    awarded_kwh: float
+    metered_kwh: float
+    energy_cents: int
+    fee_cents: int
+    deviation_cents: int
+    total_cents: int
+    note: Reason = ""
+
+
+class StatementAck(Message):
+    kind = "statement-ack"
+    revision: Count
+
+
+TO_SITE = (Invite, Quote, Award, Signal, Receipt, Statement)
+TO_COORDINATOR = (Join, Decline, Bid, Ack, Presence, Readings, StatementAck)
+_KINDS: dict[str, type[Message]] = {cls.kind: cls for cls in (*TO_SITE, *TO_COORDINATOR)}
+
+
+class _Versioned(Table):
+    model_config = ConfigDict(extra="ignore")
+    version: int
+
+
+def decode(kind: str, payload: bytes, now: datetime) -> Message:
+    """Raises `RefusedError` for anything but a sound, current message of this version."""
+    if kind not in _KINDS:
+        raise RefusedError(f"{kind!r:.40} is not a kind of message")
+    if len(payload) > MAX_BYTES:
+        raise RefusedError(f"the {kind} is larger than {MAX_BYTES} bytes")
+    try:
+        if (version := _Versioned.model_validate_json(payload).version) != VERSION:
+            raise RefusedError(f"the {kind} is of version {version!r:.20}; we speak {VERSION}")
+        message = _KINDS[kind].model_validate_json(payload)
+    except ValidationError as failure:
+        error = failure.errors(include_input=False, include_url=False)[0]
+        field = ".".join(map(str, error["loc"]))[:60]
+        raise RefusedError(f"the {kind} is malformed: {field}: {error['msg']:.200}") from None
+    except OverflowError:
+        raise RefusedError(f"the {kind} is malformed: a time is out of range") from None
+    if message.expires < now:
+        raise RefusedError(f"the {kind} expired at {message.expires:%Y-%m-%d %H:%M} UTC")
+    return message

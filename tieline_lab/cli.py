@@ -1,0 +1,11 @@
+"""The `tieline` command."""
+
+from collections.abc import Sequence
+
+from adapters.console import run_subcommands
+from tieline_lab.commands import plan, series
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    purpose = "Plan, simulate and study microgrids that share energy and reserve."
+    return run_subcommands("tieline", purpose, [plan, series], argv)

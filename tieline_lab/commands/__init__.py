@@ -1,0 +1,1 @@
+"""One module per subcommand. Each imports what it needs only when it runs."""
