@@ -6,14 +6,20 @@ import logging
 import os
 import signal
 import socket
+import time
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+from pydantic import BaseModel
+
+from adapters.systemd import Notifier
 from tieline_core.errors import DeliveryError
 
 log = logging.getLogger(__name__)
+
+Value = TypeVar("Value")
 
 SOCKET_NAME = "status.sock"
 LONGEST_SOCKET_PATH = 100
@@ -28,6 +34,39 @@ def state_folder(configured: Path | None, config_file: Path, service: str) -> Pa
         return Path(given)
     file = config_file.absolute()
     return Path("/var/lib", service) if file.is_relative_to("/etc") else file.with_suffix(".state")
+
+
+class Addresses(BaseModel):
+    """Where a daemon turned out to listen."""
+
+    page: str | None = None
+    monitor_port: int | None = None
+
+
+class Pulse:
+    """Shows systemd's watchdog and the health check that a daemon's cycle is running."""
+
+    def __init__(self, cycle_s: float) -> None:
+        self._notifier = Notifier()
+        self._longest_s = max(10.0, 3 * cycle_s)
+        self._last_s: float | None = None
+
+    def beat(self, summary: str) -> None:
+        if self._last_s is None:
+            self._notifier.ready()
+        self._last_s = time.monotonic()
+        self._notifier.watchdog()
+        self._notifier.status(summary)
+
+    def problem(self) -> str | None:
+        """Alarms do not count: a restart would mend none of them."""
+        if self._last_s is None:
+            return "starting"
+        late_s = time.monotonic() - self._last_s
+        return f"no cycle for {late_s:.0f} s" if late_s > self._longest_s else None
+
+    def stopping(self) -> None:
+        self._notifier.stopping()
 
 
 async def until_stopped(jobs: Iterable[Coroutine[Any, Any, None]]) -> None:
@@ -56,17 +95,27 @@ async def forever(step: Callable[[], Coroutine[Any, Any, None]]) -> None:
             await asyncio.sleep(RESTART_PAUSE_S)
 
 
-@asynccontextmanager
-async def serve_status(folder: Path, status_json: Callable[[], str]) -> AsyncIterator[None]:
-    """Answer `ask_status`. A socket costs the SD card no writes, and has the folder's rights.
+def from_thread(loop: asyncio.AbstractEventLoop, look: Callable[[], Value]) -> Value:
+    """Let another thread look at the loop's state, between two of the loop's steps."""
 
-    Raises `DeliveryError` if another daemon already works in `folder`.
-    """
-    if await asyncio.to_thread(ask_status, folder) is not None:
+    async def call() -> Value:
+        return look()
+
+    return asyncio.run_coroutine_threadsafe(call(), loop).result(timeout=5)
+
+
+def refuse_second_daemon(folder: Path) -> None:
+    """Two on one folder would share a database, and fight over the plant."""
+    if ask_status(folder) is not None:
         raise DeliveryError(f"another daemon is already running on {folder}")
 
+
+@asynccontextmanager
+async def serve_status(folder: Path, status: Callable[[], BaseModel]) -> AsyncIterator[None]:
+    """Answer `ask_status`. A socket costs the SD card no writes, and has the folder's rights."""
+
     def answer(_: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        writer.write(status_json().encode())
+        writer.write(status().model_dump_json().encode())
         writer.close()
 
     server = None

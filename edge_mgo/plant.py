@@ -9,6 +9,7 @@ from pydantic import Field, model_validator
 
 from edge_mgo.forecast.settings import Uncertain
 from tieline_core.arrays import Vector
+from tieline_core.reading import Role
 from tieline_core.settings import Fraction, Name, NonNegative, Positive, Table
 
 LOAD, FLEXIBLE_LOAD, TIE, BREAKER = "load", "flexible_load", "tie", "breaker"
@@ -46,6 +47,10 @@ class Generator(Table):
         if self.min_kw > self.max_kw:
             raise ValueError(f"min_kw ({self.min_kw:g}) is above max_kw ({self.max_kw:g})")
         return self
+
+    @property
+    def rated_kw(self) -> float:
+        return self.max_kw
 
     def ramp_kw(self, hours: float) -> tuple[float, float]:
         """How far the mean output may fall and rise from one step of `hours` to the next."""
@@ -91,6 +96,10 @@ class Battery(Table):
         return self
 
     @property
+    def rated_kw(self) -> float:
+        return max(self.charge_kw, self.discharge_kw)
+
+    @property
     def end_soc(self) -> float:
         """`soc_target`, else `soc_initial` brought within the limits, else halfway between them."""
         if self.soc_target is not None:
@@ -118,6 +127,13 @@ class FlexibleLoad(Table):
     cost_per_mw2h: NonNegative = 0.0
     shed_per_mwh: NonNegative = 0.0
 
+    @property
+    def rated_kw(self) -> float:
+        return max(self.raise_kw, self.lower_kw)
+
+
+Asset = Generator | Battery | Renewable | FlexibleLoad
+
 
 class Plant(Table):
     name: Name
@@ -141,6 +157,26 @@ class Plant(Table):
     @property
     def units(self) -> list[Generator | Battery | Renewable]:
         return [*self.generators, *self.batteries, *self.renewables]
+
+    @property
+    def steered(self) -> dict[str, Asset]:
+        """The assets that take setpoints, by name."""
+        assets: dict[str, Asset] = {
+            unit.name: unit
+            for unit in self.units
+            if not isinstance(unit, Renewable) or unit.curtailable
+        }
+        return assets | ({FLEXIBLE_LOAD: self.flexible_load} if self.flexible_load else {})
+
+    def roles(self) -> dict[str, tuple[Role, float | None]]:
+        """Everything that may have a device, with its role and its rating in kW."""
+        roles: dict[str, tuple[Role, float | None]] = {TIE: ("tie", self.tie_limit_kw)}
+        roles |= {unit.name: ("generator", unit.rated_kw) for unit in self.generators}
+        roles |= {unit.name: ("battery", unit.rated_kw) for unit in self.batteries}
+        roles |= {unit.name: ("renewable", unit.rated_kw) for unit in self.renewables}
+        if self.flexible_load:
+            roles[FLEXIBLE_LOAD] = "flexible_load", self.flexible_load.rated_kw
+        return roles | {LOAD: ("load", None), BREAKER: ("breaker", None)}
 
     def steering_all_but(self, names: Collection[str]) -> Self:
         """The plant as a planner must see it when the named assets take no orders."""

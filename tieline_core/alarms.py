@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Mapping
 from datetime import datetime
+from zoneinfo import ZoneInfo
 
 from tieline_core.settings import Table
 
@@ -17,7 +18,7 @@ class Alarm(Table):
 
 
 def revised(alarms: list[Alarm], conditions: Mapping[str, str | None], at: datetime) -> list[Alarm]:
-    """The alarms for today's `conditions`. Logs each one that comes or goes."""
+    """The alarms for the `conditions` that have a text. Logs each one that comes or goes."""
     since = {alarm.key: alarm.since for alarm in alarms}
     active = [
         Alarm(key=key, text=text, since=since.get(key, at))
@@ -31,3 +32,9 @@ def revised(alarms: list[Alarm], conditions: Mapping[str, str | None], at: datet
         if not conditions.get(key):
             log.info("alarm %s has cleared", key)
     return active
+
+
+def in_words(alarms: list[Alarm], timezone: str) -> str:
+    zone = ZoneInfo(timezone)
+    lines = [f"  since {each.since.astimezone(zone):%m-%d %H:%M}  {each.text}" for each in alarms]
+    return "\n".join(["Alarms:", *lines]) if alarms else "No alarms."

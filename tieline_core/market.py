@@ -77,7 +77,8 @@ class Terms(Table):
     def fee(self) -> Matrix:
         """Added to the price for a buyer and taken from it for a seller (16)."""
         cap = self.half_spread if self.fee_on == "shared" else np.inf
-        return np.minimum(np.full(self.shape, self.fee_per_mwh), cap)
+        fee: Matrix = np.minimum(np.full(self.shape, self.fee_per_mwh), cap)
+        return fee
 
     @cached_property
     def floor(self) -> Matrix:

@@ -25,6 +25,7 @@ from tieline_core.timegrid import Instant, StepMinutes
 VERSION = 1
 MAX_BYTES = 2 * 2**20
 MOST_READINGS = 500
+MOST_HELD = 32
 LIFETIME = timedelta(minutes=15)
 CLOCK_TOLERANCE = timedelta(minutes=5)
 LARGEST_KW = 1e9
@@ -32,6 +33,7 @@ LARGEST_KW = 1e9
 Label = Annotated[str, Field(max_length=32)]
 Reason = Annotated[str, Field(max_length=500)]
 Count = Annotated[int, Field(ge=0, lt=2**53)]
+Quality = Literal["measured", "interpolated", "estimated"]
 Power = Annotated[float, Field(ge=-LARGEST_KW, le=LARGEST_KW)]
 
 
@@ -136,8 +138,10 @@ class Presence(Message):
     kind = "presence"
     instance: Label
     """New at each start of the daemon, so that two with one name can be told apart."""
-    holds: Annotated[dict[Label, Count], Field(max_length=8)]
-    """The run of the award that the site holds for each market not yet over."""
+    holds: Annotated[dict[Label, Count], Field(max_length=MOST_HELD)]
+    """The run of the award that the site holds, for each of its latest markets."""
+    refused: Annotated[list[Label], Field(max_length=MOST_HELD)] = Field(default_factory=list)
+    """Those of `holds` whose trade it refused."""
     level: Annotated[float, Field(ge=-1, le=1)] | None = None
     tie_kw: Power | None = None
     alarms: Count = 0
@@ -165,7 +169,7 @@ class MeterReading(Table):
     start: Instant
     minutes: StepMinutes
     energy_kwh: Power
-    quality: Literal["measured", "interpolated", "estimated"] = "measured"
+    quality: Quality = "measured"
 
 
 class Readings(Message):

@@ -75,6 +75,10 @@ class TimeGrid(Table):
     def covers(self, instant: datetime) -> bool:
         return self.start <= instant < self.end
 
+    def same_steps(self, other: "TimeGrid") -> bool:
+        """Two zones with the same offsets give the same steps."""
+        return (self.start, self.end, self.steps) == (other.start, other.end, other.steps)
+
     def from_step(self, index: int) -> Self:
         return self.model_copy(update={"start": self.start_of(index), "steps": self.steps - index})
 

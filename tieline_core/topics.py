@@ -5,6 +5,7 @@ PREFIX/down/SITE/KIND    from the coordinator to one site
 PREFIX/all/KIND          from the coordinator to every site
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from urllib.parse import quote, unquote
 
@@ -33,8 +34,9 @@ class Topics:
         """A site also hears its own `presence`, which is how it notices a twin."""
         return [self.down(site, "+"), self.broadcast("+"), self.up(site, "presence")]
 
-    def heard_by_coordinator(self) -> list[str]:
-        return [f"{self.prefix}/up/+/+"]
+    def heard_by_coordinator(self, sites: Iterable[str]) -> list[str]:
+        """One subscription per site, so that a site that floods can be muted."""
+        return [self.up(site, "+") for site in sites]
 
     def sender(self, topic: str) -> str | None:
         """The site that an `up` topic belongs to."""

@@ -8,14 +8,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from multiprocessing.connection import Connection
 
+from edge_mgo.planning import SolverName
 from edge_mgo.planning.plan import Plan
 from edge_mgo.planning.planner import Planner
 from edge_mgo.planning.problem import Problem
-from edge_mgo.planning.solvers import SolverName
 from tieline_core.errors import DeliveryError
 from tieline_core.market import Offer
-
-Answers = dict[str, tuple[Plan, SolverName]]
 
 
 class _Share:
@@ -24,19 +22,16 @@ class _Share:
     def __init__(self, problems: Sequence[Problem], solver: SolverName) -> None:
         self._planners = {problem.plant.name: Planner(problem, solver) for problem in problems}
 
-    def answer(self, offers: Mapping[str, Offer]) -> Answers:
-        return {
-            name: (planner.answer(offers[name]), planner.solvers.last_used)
-            for name, planner in self._planners.items()
-        }
+    def answer(self, offers: Mapping[str, Offer]) -> dict[str, Plan]:
+        return {name: planner.answer(offers[name]) for name, planner in self._planners.items()}
 
 
 class Bidders:
     def __init__(self, own: _Share, others: Sequence[tuple[Connection, list[str]]]) -> None:
         self._own, self._others = own, others
 
-    def answer(self, offers: Mapping[str, Offer]) -> Answers:
-        """Each site's plan and the solver that made it, in the order of `offers`."""
+    def answer(self, offers: Mapping[str, Offer]) -> dict[str, Plan]:
+        """Each site's plan, in the order of `offers`."""
         try:
             for pipe, names in self._others:
                 pipe.send({name: offers[name] for name in names})

@@ -3,8 +3,10 @@
 import argparse
 import asyncio
 import logging
+import os
 import signal
 import sys
+import threading
 
 from amqtt.broker import Broker
 from amqtt.errors import BrokerError
@@ -25,7 +27,11 @@ async def serve(port: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("port", type=int)
-    port = parser.parse_args().port
+    parser.add_argument("--until-eof", action="store_true", help="stop when standard input closes")
+    arguments = parser.parse_args()
+    port = arguments.port
+    if arguments.until_eof:  # So that it ends with its parent, however that dies.
+        threading.Thread(target=lambda: (os.read(0, 1), os._exit(0)), daemon=True).start()
     logging.disable()
     # There is nothing to save, and amqtt's own shutdown can hang while clients are connected.
     for number in (signal.SIGINT, signal.SIGTERM):

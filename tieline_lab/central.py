@@ -5,19 +5,18 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
+from edge_mgo.planning import SolverName
 from edge_mgo.planning.plan import Plan
 from edge_mgo.planning.planner import PASSES_BEFORE_FIXING_ALL, Planner
 from edge_mgo.planning.problem import Problem
 from edge_mgo.planning.program import Program
-from edge_mgo.planning.solvers import SolverName, Solvers
+from edge_mgo.planning.solvers import Solvers
 from tieline_core.arrays import Matrix, Vector
 from tieline_core.market import Offer, Terms
 
 
-def solve_centrally(
-    problems: Sequence[Problem], solver: SolverName
-) -> tuple[list[Plan], SolverName]:
-    """Each site's plan at the clearing prices, and the solver that found them."""
+def solve_centrally(problems: Sequence[Problem], solver: SolverName) -> list[Plan]:
+    """Each site's plan at the clearing prices."""
     terms, solvers = problems[0].terms, Solvers(solver)
     planners = [Planner(problem, solver) for problem in problems]
     at_floor = Offer(prices_per_mwh=terms.floor)
@@ -39,7 +38,7 @@ def solve_centrally(
             break
     premium: Matrix = solution.duals[-terms.floor.size :].reshape(terms.shape) * price_per_dual
     prices = (terms.floor + premium).clip(terms.floor, terms.ceiling)
-    return [planner.plan_from(x, prices) for planner, x in parts], solvers.last_used
+    return [planner.plan_from(x, prices, solvers.last_used) for planner, x in parts]
 
 
 def _joined(planners: list[Planner], at_floor: Offer, terms: Terms) -> tuple[Program, Matrix]:

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 from adapters.console import run_subcommands
-from tieline_lab.commands import plan, series
+from tieline_lab.commands import demo, plan, series, simulate
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     purpose = "Plan, simulate and study microgrids that share energy and reserve."
-    return run_subcommands("tieline", purpose, [plan, series], argv)
+    return run_subcommands("tieline", purpose, [demo, plan, series, simulate], argv)

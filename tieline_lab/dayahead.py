@@ -4,11 +4,11 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+from edge_mgo.planning import SolverName
 from edge_mgo.planning.problem import Problem
-from edge_mgo.planning.solvers import SolverName
 from pso_coordinator.clearing import ClearingSettings, start_clearing
 from tieline_core.market import Offer
-from tieline_lab.bidders import Answers, bidders
+from tieline_lab.bidders import bidders
 from tieline_lab.central import solve_centrally
 from tieline_lab.outcome import Outcome
 
@@ -30,12 +30,11 @@ def by_market(
     with bidders(problems, solver, processes) as sites:
         while True:
             answers = sites.answer({name: method.offer(name) for name in limits_kw})
-            rounds.append(method.take({name: plan.trade_kw for name, (plan, _) in answers.items()}))
+            rounds.append(method.take({name: plan.trade_kw for name, plan in answers.items()}))
             awarded = {"prices_per_mwh": method.prices_per_mwh}
             outcome = Outcome(
                 [problem.plant for problem in problems],
-                [plan.model_copy(update=awarded) for plan, _ in answers.values()],
-                _solver_of(answers),
+                [plan.model_copy(update=awarded) for plan in answers.values()],
                 rounds[-1].converged,
                 list(rounds),
             )
@@ -45,7 +44,7 @@ def by_market(
 
 
 def centrally(problems: Sequence[Problem], solver: SolverName = "ecos") -> Outcome:
-    return Outcome([problem.plant for problem in problems], *solve_centrally(problems, solver))
+    return Outcome([problem.plant for problem in problems], solve_centrally(problems, solver))
 
 
 def in_isolation(
@@ -56,11 +55,4 @@ def in_isolation(
     offer = Offer(prices_per_mwh=terms.midpoint)
     with bidders([replace(each, terms=terms) for each in problems], solver, processes) as sites:
         answers = sites.answer({problem.plant.name: offer for problem in problems})
-    plans = [plan for plan, _ in answers.values()]
-    return Outcome([problem.plant for problem in problems], plans, _solver_of(answers))
-
-
-def _solver_of(answers: Answers) -> SolverName:
-    """The one that most sites used."""
-    used = [solver for _, solver in answers.values()]
-    return max(used, key=used.count)
+    return Outcome([problem.plant for problem in problems], list(answers.values()))

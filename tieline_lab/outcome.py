@@ -1,11 +1,13 @@
 """A planned day, as JSON and as the table of who pays what."""
 
+import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from adapters.console import aligned
 from edge_mgo.planning.plan import Plan
 from edge_mgo.plant import Plant
 from pso_coordinator.clearing import Progress
@@ -19,13 +21,17 @@ class Outcome:
 
     plants: Sequence[Plant]
     plans: Sequence[Plan]
-    solver: str
     converged: bool = True
     rounds: Sequence[Progress] = field(default_factory=list)
 
     @property
     def terms(self) -> Terms:
         return self.plans[0].terms
+
+    @property
+    def solver(self) -> str:
+        """The one that made most of the plans."""
+        return statistics.mode(plan.solver for plan in self.plans)
 
     @property
     def prices_per_mwh(self) -> Matrix:
@@ -79,7 +85,9 @@ class Outcome:
 
     def table(self) -> str:
         """The paper's Table III, with the shedding and final charge that costs alone hide."""
-        rows = [("", "energy", "reserve", "expected", "most shed", "lowest final charge")]
+        rows: list[tuple[str, ...]] = [
+            ("", "energy", "reserve", "expected", "most shed", "lowest final charge")
+        ]
         for plant, plan, cost in zip(self.plants, self.plans, self.costs, strict=True):
             shed = f"{max(plan.shed_kwh().max(), 0):.0f} kWh" if plant.flexible_load else ""
             ends = [f"{100 * plan.soc(unit)[0][-1]:.0f} %" for unit in plant.batteries]
@@ -87,15 +95,6 @@ class Outcome:
         rows.append(("PSO's income", *_money(self.operator_income), "", ""))
         rows.append(("total cost", "", "", f"{self.total_cost:,.2f}", "", ""))
         return aligned(rows)
-
-
-def aligned(rows: Sequence[Sequence[str]]) -> str:
-    """Plain columns: the first to the left and the rest to the right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
-        for row in rows
-    )
 
 
 def _money(cost: Cost) -> tuple[str, ...]:

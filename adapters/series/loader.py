@@ -8,6 +8,7 @@ import numpy as np
 from adapters.series.units import Quantity
 from tieline_core.arrays import Vector
 from tieline_core.errors import InputError, located
+from tieline_core.market import Terms
 from tieline_core.series import Series, SeriesMissing
 from tieline_core.sources import SeriesSource, SeriesSpec
 from tieline_core.tariff import Price, Spot, Tariff, TimeOfUse
@@ -35,8 +36,8 @@ class SeriesLoader:
         if not isinstance(spec, list):
             return np.full(grid.steps, float(spec))
         day = self.calendar.day_at(grid.start)
-        if grid.end == day.end and grid.step_minutes == day.step_minutes:
-            return self.calendar.repeat(spec, day)[day.index_at(grid.start) :]
+        if grid.end <= day.end and grid.step_minutes == day.step_minutes:
+            return self.calendar.repeat(spec, day)[day.index_at(grid.start) :][: grid.steps]
         return self.calendar.repeat(spec, grid)
 
     def whole(self, spec: SeriesSpec, quantity: Quantity) -> Series:
@@ -48,9 +49,9 @@ class SeriesLoader:
     def prices(self, tariff: Tariff, grid: TimeGrid) -> tuple[Vector, Vector]:
         """The prices at which the grid sells to a site and buys from it: `buy`, `sell`."""
         with located(field="buy_per_mwh"):
-            buy = self._price(tariff.buy_per_mwh, grid)
+            buy = self.price(tariff.buy_per_mwh, grid)
         with located(field="sell_per_mwh"):
-            sell = self._price(tariff.sell_per_mwh, grid)
+            sell = self.price(tariff.sell_per_mwh, grid)
         for step in np.flatnonzero(buy < sell)[:1].tolist():
             raise InputError(
                 f"is below sell_per_mwh in step {step} ({grid.local(step):%Y-%m-%d %H:%M %Z}): "
@@ -59,8 +60,21 @@ class SeriesLoader:
             )
         return buy, sell
 
+    def check_tariff(self, tariff: Tariff, grid: TimeGrid) -> None:
+        """Raises `InputError` for what is wrong in the config itself. It reads no file or feed."""
+        fixed = {
+            key: price
+            for key in Tariff.model_fields
+            if (price := getattr(tariff, key)) is not None and not _reads_a_source(price)
+        }
+        for key, price in fixed.items():
+            with located(field=key):
+                self.price(price, grid)
+        if {"buy_per_mwh", "sell_per_mwh"} <= fixed.keys():
+            self.prices(tariff, grid)
+
     def fallback_prices(
-        self, tariff: Tariff, grid: TimeGrid, latest: tuple[TimeGrid, Vector, Vector] | None
+        self, tariff: Tariff, grid: TimeGrid, latest: Terms | None
     ) -> tuple[Vector, Vector, str]:
         """Prices for a day whose own are late, and in words where they came from.
 
@@ -68,19 +82,19 @@ class SeriesLoader:
         `latest` known day's prices by the local clock; with neither, `SeriesMissing` is raised.
         """
         sides, notes = [], []
-        for index, side in enumerate(("buy", "sell")):
+        for side in ("buy", "sell"):
             key = f"fallback_{side}_per_mwh"
             own, stated = getattr(tariff, f"{side}_per_mwh"), getattr(tariff, key)
             if not _reads_a_source(own):
                 with located(field=f"{side}_per_mwh"):
-                    sides.append(self._price(own, grid))
+                    sides.append(self.price(own, grid))
             elif stated is not None:
                 with located(field=key):
-                    sides.append(self._price(stated, grid))
+                    sides.append(self.price(stated, grid))
                 notes.append(key)
             elif latest is not None:
-                sides.append(grid.by_the_clock(latest[1:][index], latest[0]))
-                notes.append(f"the prices of {latest[0].label}")
+                sides.append(grid.by_the_clock(getattr(latest, f"{side}_per_mwh"), latest.grid))
+                notes.append(f"the prices of {latest.grid.label}")
             else:
                 raise SeriesMissing("is not set, and no earlier prices are known", field=key)
         buy, sell = sides
@@ -89,7 +103,7 @@ class SeriesLoader:
             note += ", with sell held down to buy"
         return buy, np.minimum(sell, buy), note
 
-    def _price(self, price: Price, grid: TimeGrid) -> Vector:
+    def price(self, price: Price, grid: TimeGrid) -> Vector:
         if isinstance(price, TimeOfUse):
             return price.on(grid)
         if not isinstance(price, Spot):
@@ -97,7 +111,7 @@ class SeriesLoader:
         with located(field="spot"):
             spot = self.values(price.spot, grid, "price")
         with located(field="surcharge_per_mwh"):
-            return price.factor * spot + self._price(price.surcharge_per_mwh, grid)
+            return price.factor * spot + self.price(price.surcharge_per_mwh, grid)
 
     def _library(self) -> "Library":
         """The readers load on first use, so a config of plain numbers never pays for them."""

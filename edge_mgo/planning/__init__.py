@@ -2,3 +2,7 @@
 
 Only `model`, and `planner` through it, load cvxpy. The daemon runs them in a `worker` process.
 """
+
+from typing import Literal
+
+SolverName = Literal["ecos", "piqp", "clarabel"]

@@ -12,9 +12,9 @@ from edge_mgo.forecast.outlook import Past, band_for
 from edge_mgo.planning.problem import Problem
 from edge_mgo.planning.start import Start
 from edge_mgo.plant import LOAD, Plant
-from tieline_core.arrays import Matrix
 from tieline_core.errors import InputError, located
-from tieline_core.market import Terms
+from tieline_core.market import Offer, Terms
+from tieline_core.messages import Award, Invite
 from tieline_core.rules import MarketRules
 from tieline_core.scenarios import Band, Scenarios
 from tieline_core.timegrid import Calendar, TimeGrid
@@ -27,12 +27,12 @@ class Task:
     day: TimeGrid
     at: datetime
     start: Start
-    terms: Terms | None = None
-    """The market's for that day, where they are known."""
-    column: int = 1
-    agreed_kw: Matrix | None = None
-    alone: bool = False
-    """The site trades at the grid's own prices."""
+    market: Invite | None = None
+    """An invitation to bid, an award to keep to, or nothing: the site is on its own."""
+
+    @property
+    def step(self) -> int:
+        return max(self.day.index_at(self.at), 0)
 
 
 @dataclass(frozen=True)
@@ -47,23 +47,33 @@ class Briefing:
     pasts: Mapping[str, Past]
     cache_dir: Path | None = None
 
-    def problem(self) -> tuple[Problem, list[str]]:
-        """Missing data never stops a running site: it comes back as warnings."""
-        task, loader = self.task, SeriesLoader(self.calendar, self.cache_dir)
+    def problem(self) -> tuple[Problem, Offer, list[str]]:
+        """The problem, the prices to plan at outside a market's rounds, and warnings.
+
+        Missing data never stops a running site.
+        """
+        task, market, step = self.task, self.task.market, self.task.step
+        loader = SeriesLoader(self.calendar, self.cache_dir)
         bands, warnings = bands_for(self.plant, task.day, loader, self.pasts)
-        terms = task.terms or self._own_terms(loader, warnings)
-        step = max(task.day.index_at(task.at), 0)
+        terms = (market.terms if market else self._own_terms(loader, warnings)).from_step(step)
+        agreed_kw, prices = None, terms.midpoint
+        if not isinstance(market, Award):
+            terms = terms if market else terms.alone()
+        elif market.trade_kw is None or market.prices_per_mwh is None:
+            terms = terms.alone()
+        else:
+            agreed_kw, prices = market.trade_kw[:, step:], market.prices_per_mwh[:, step:]
         left = (task.day.start_of(step + 1) - task.at) / task.day.step
         problem = Problem(
             task.start.applied_to(self.plant),
-            (terms.alone() if task.alone else terms).from_step(step),
-            task.column,
+            terms,
+            market.column if market else 1,
             {name: band.from_step(step) for name, band in bands.items()},
             first_step_left=min(max(left, 0.01), 1.0),
             shifted_kwh=task.start.shifted_kwh,
-            agreed_kw=None if task.agreed_kw is None else task.agreed_kw[:, step:],
+            agreed_kw=agreed_kw,
         )
-        return problem, warnings
+        return problem, Offer(prices_per_mwh=prices), warnings
 
     def _own_terms(self, loader: SeriesLoader, warnings: list[str]) -> Terms:
         """The site's own tariff; else the last market's prices; else self-consumption."""
@@ -74,9 +84,8 @@ class Briefing:
                     return self.rules.terms(day, *loader.prices(self.rules, day))
             except InputError as error:
                 warnings.append(f"{error}; using fallback prices")
-            known = latest and (latest.grid, latest.buy_per_mwh, latest.sell_per_mwh)
             try:
-                buy, sell, _ = loader.fallback_prices(self.rules, day, known)
+                buy, sell, _ = loader.fallback_prices(self.rules, day, latest)
                 return self.rules.terms(day, buy, sell)
             except InputError:
                 pass

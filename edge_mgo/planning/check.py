@@ -30,8 +30,7 @@ def breaches(plan: Plan, plant: Plant, shifted_kwh: float = 0.0) -> list[str]:
     if set(plan.power_kw) != {unit.name for unit in plant.units} or has_shift != may_shift:
         return ["the plan is for other assets than the site has"]
 
-    ratings = [unit.max_kw for unit in plant.generators]
-    ratings += [max(unit.charge_kw, unit.discharge_kw) for unit in plant.batteries]
+    ratings = [asset.rated_kw or 0.0 for asset in plant.steered.values()]
     slack_kw = TOLERANCE * max(100.0, *ratings, *(np.abs(kw).max() for kw in matrices))
     found = [_words(plan, name, kw, slack_kw, "kW") for name, kw in _power_limits(plan, plant)]
     for battery in plant.batteries:

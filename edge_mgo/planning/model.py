@@ -161,7 +161,7 @@ def _generator(model: _Model, unit: Generator) -> Any:
     model.constraints += [lo >= pu(least), hi <= pu(most)]
 
     down, up = unit.ramp_kw(grid.step_hours)
-    limits = []
+    limits: list[tuple[Any, float | None]] = []
     if grid.steps > 1:
         limits += [(hi[:, 1:] - lo[:, :-1], up), (hi[:, :-1] - lo[:, 1:], down)]
     if hi is not power:

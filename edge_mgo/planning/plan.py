@@ -49,6 +49,7 @@ class Plan(Table):
     unserved_kw: Matrix
     """Load that cannot be served, or when negative, power that has nowhere to go."""
     prices_per_mwh: Matrix
+    solver: str
     shortfalls: list[Shortfall] = Field(default_factory=list)
 
     @property

@@ -14,13 +14,14 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from edge_mgo.planning import SolverName
 from edge_mgo.planning.check import SOC_TOLERANCE, breaches
 from edge_mgo.planning.model import compile_site
 from edge_mgo.planning.plan import Plan
 from edge_mgo.planning.problem import Problem
 from edge_mgo.planning.program import Program
 from edge_mgo.planning.shortfalls import shortfalls
-from edge_mgo.planning.solvers import InfeasibleError, SolverError, SolverName, Solvers
+from edge_mgo.planning.solvers import InfeasibleError, SolverError, Solvers
 from tieline_core.arrays import Matrix, Vector
 from tieline_core.market import Offer
 
@@ -31,7 +32,7 @@ PASSES_BEFORE_FIXING_ALL = 3
 class Planner:
     def __init__(self, problem: Problem, solver: SolverName = "ecos") -> None:
         self.problem = problem
-        self.solvers = Solvers(solver)
+        self._solvers = Solvers(solver)
         self._elastic = problem.agreed_kw is not None
         self.compiled = compile_site(problem, elastic=self._elastic)
         self._answers = 0
@@ -46,14 +47,14 @@ class Planner:
         passes = 0
         while True:
             try:
-                x = self.solvers.solve(self.program(offer)).x
+                x = self._solvers.solve(self.program(offer)).x
             except (InfeasibleError, SolverError) as error:
                 if not self._make_elastic():
                     raise SolverError(f"{self.problem.plant.name}: {error}") from None
                 continue
             passes += 1
             if not self.fix_directions(x, everywhere=passes > PASSES_BEFORE_FIXING_ALL):
-                return self.plan_from(x, offer.prices_per_mwh)
+                return self.plan_from(x, offer.prices_per_mwh, self._solvers.last_used)
 
     def program(self, offer: Offer) -> Program:
         """The compiled QP with the offer's prices and pull, and the directions fixed so far."""
@@ -96,7 +97,7 @@ class Planner:
             fixed |= bool(free.any())
         return fixed
 
-    def plan_from(self, x: Vector, prices_per_mwh: Matrix) -> Plan:
+    def plan_from(self, x: Vector, prices_per_mwh: Matrix, solver: SolverName) -> Plan:
         problem, compiled, kw = self.problem, self.compiled, x * self.problem.size_kw
         plant, limit = problem.plant, problem.plant.tie_limit_kw
         steered = {name: kw[columns] for name, columns in compiled.power.items()}
@@ -116,6 +117,7 @@ class Planner:
                 else kw[compiled.unserved]
             ),
             prices_per_mwh=prices_per_mwh,
+            solver=solver,
         )
         if found := breaches(plan, plant, problem.shifted_kwh):
             raise SolverError(f"{plant.name}: the plan failed its check: {'; '.join(found)}")
@@ -127,11 +129,3 @@ class Planner:
             return False
         self._elastic, self.compiled = True, compile_site(self.problem, elastic=True)
         return True
-
-
-def plan_alone(problem: Problem, solver: SolverName = "ecos") -> Plan:
-    """The plan at the grid's own prices, keeping to `problem.agreed_kw` where there is one."""
-    terms = problem.terms.alone()
-    return Planner(replace(problem, terms=terms), solver).answer(
-        Offer(prices_per_mwh=terms.midpoint)
-    )

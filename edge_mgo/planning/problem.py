@@ -57,9 +57,9 @@ class Problem:
         uncertain = sum(map(np.abs, self.available_kw.values()), np.abs(self.load_kw))
         return max(
             float(uncertain.max())
-            + sum(unit.max_kw for unit in plant.generators)
-            + sum(max(unit.charge_kw, unit.discharge_kw) for unit in plant.batteries)
-            + (max(flexible.raise_kw, flexible.lower_kw) if flexible else 0.0),
+            + sum(unit.rated_kw for unit in plant.generators)
+            + sum(unit.rated_kw for unit in plant.batteries)
+            + (flexible.rated_kw if flexible else 0.0),
             1.0,
         )
 

@@ -3,18 +3,17 @@
 import logging
 import signal
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from edge_mgo.planning import SolverName
 from edge_mgo.planning.program import Program
 from tieline_core.arrays import Vector
 from tieline_core.errors import DeliveryError
 
 log = logging.getLogger(__name__)
-
-SolverName = Literal["ecos", "piqp", "clarabel"]
 
 
 class Solution(NamedTuple):

@@ -10,9 +10,9 @@ slope of the site's demand, one round would do. So pulls are learnt, from how ow
 moved between rounds: a site that cannot move gets a stiff pull and is spared the imbalance, and
 one with plant at the margin gets a slack pull and takes it.
 
-Once the sites' own prices roughly agree, the remaining cost is nearly all in the mismatch, and
-pulls are stiffened wherever the price lies between floor and ceiling. Learning fades as rounds go by, which leaves plain ADMM and
-its guarantee of convergence.
+Once the sites' own prices roughly agree, the remaining cost is nearly all in the mismatch, so
+pulls are stiffened wherever the price lies between floor and ceiling. Learning fades as rounds go
+by, which leaves plain ADMM and its guarantee of convergence.
 
 No constant here has a unit: pulls follow the spread between floor and ceiling, and tolerances
 follow the value traded.

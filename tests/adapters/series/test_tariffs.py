@@ -8,6 +8,8 @@ import pytest
 from adapters.series import SeriesLoader, SeriesMissing
 from adapters.tomlfile import validate
 from tieline_core.errors import InputError
+from tieline_core.market import Terms
+from tieline_core.scenarios import Scenarios
 from tieline_core.tariff import Tariff
 from tieline_core.timegrid import Calendar, TimeGrid
 
@@ -60,15 +62,20 @@ def test_buy_below_sell_names_the_step(tariff):
         LOADER.prices(tariff('buy_per_mwh = 200\nsell_per_mwh = "spot.csv"'), FRIDAY)
 
 
+def friday_terms(tariff):
+    buy, sell = LOADER.prices(tariff(SPOT), FRIDAY)
+    return Terms(grid=FRIDAY, scenarios=Scenarios(), buy_per_mwh=buy, sell_per_mwh=sell)
+
+
 def test_the_default_fallback_repeats_the_latest_day_by_the_clock(tariff):
-    latest = FRIDAY, *LOADER.prices(tariff(SPOT), FRIDAY)
+    latest = friday_terms(tariff)
     _, sell, note = LOADER.fallback_prices(tariff(SPOT), LONG_SUNDAY, latest)
     assert sell == pytest.approx([0, 10, 20, *range(20, 240, 10)])
     assert note == "the prices of 2025-10-24"
 
 
 def test_a_stated_fallback_is_used_and_never_leaves_sell_above_buy(tariff):
-    latest = FRIDAY, *LOADER.prices(tariff(SPOT), FRIDAY)
+    latest = friday_terms(tariff)
     stated = tariff(SPOT + "fallback_buy_per_mwh = 150")
     buy, sell, note = LOADER.fallback_prices(stated, SATURDAY, latest)
     assert set(buy) == {150} == {sell.max()}

@@ -1,0 +1,1 @@
+"""What the control room's page and a site's page share. Only `settings` loads without aiohttp."""

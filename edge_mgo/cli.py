@@ -1,0 +1,11 @@
+"""The `edge-mgo` command."""
+
+from collections.abc import Sequence
+
+from adapters.console import run_subcommands
+from edge_mgo.commands import check, probe, run, status
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    purpose = "A microgrid's controller: it plans, bids and drives the plant."
+    return run_subcommands("edge-mgo", purpose, [run, check, status, probe], argv)

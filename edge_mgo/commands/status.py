@@ -1,0 +1,71 @@
+"""`edge-mgo status`: devices, plan, market and alarms, from the running daemon."""
+
+import argparse
+import json
+from typing import TYPE_CHECKING
+from zoneinfo import ZoneInfo
+
+from adapters.console import Commands, add_config_command, aligned, print_json
+from tieline_core.errors import DeliveryError
+
+if TYPE_CHECKING:
+    from edge_mgo.status import DayStatus, SiteStatus
+
+
+def add_to(commands: Commands) -> None:
+    parser = add_config_command(commands, "status", "show devices, plan, market and alarms", _run)
+    parser.add_argument("--json", action="store_true")
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    from adapters.service import ask_status
+    from edge_mgo.config import load_site
+    from edge_mgo.status import SiteStatus
+
+    config, folder = load_site(arguments.config)
+    if (answer := ask_status(folder)) is None:
+        raise DeliveryError(f"the daemon of {config.name} is not running (looked in {folder})")
+    if arguments.json:
+        print_json(answer)
+    else:
+        print(_in_words(SiteStatus.model_validate_json(json.dumps(answer))))
+
+
+def _in_words(status: "SiteStatus") -> str:
+    from tieline_core.alarms import in_words
+
+    def number(value: float | None, scale: float = 1.0) -> str:
+        return "" if value is None else f"{scale * value:z.1f}"
+
+    zone = ZoneInfo(status.timezone)
+    rows = [("device", "state", "kW", "setpoint kW", "charge %", "age s")]
+    rows += [
+        (
+            name,
+            d.state,
+            number(d.power_kw),
+            number(d.setpoint_kw),
+            number(d.soc, 100),
+            number(d.age_s),
+        )
+        for name, d in status.devices.items()
+    ]
+    heading = (
+        f"{status.name} at {status.at.astimezone(zone):%Y-%m-%d %H:%M:%S %Z}\n"
+        f"Control: {status.mode}{' (observing only)' * status.observe_only}\n"
+        f"Broker: {status.broker}"
+    )
+    if status.last_refusal:
+        heading += f"\nDropped {status.refused_messages} message(s); last: {status.last_refusal}"
+    days = "\n".join(_day(day, zone) for day in status.days)
+    return "\n\n".join([heading, aligned(rows), days, in_words(status.alarms, status.timezone)])
+
+
+def _day(day: "DayStatus", zone: ZoneInfo) -> str:
+    plan = "no plan"
+    if day.planned_at and day.cost:
+        plan = (
+            f"planned {day.planned_at.astimezone(zone):%m-%d %H:%M}, "
+            f"expected cost {day.cost.expected:,.2f} {day.currency}"
+        )
+    return f"{day.market}  award: {day.award}; {plan}".rstrip()

@@ -1,0 +1,64 @@
+"""What the controller remembers from one cycle to the next."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+
+from edge_mgo.plant import FLEXIBLE_LOAD, Plant
+from tieline_core.reading import Reading
+from tieline_core.timegrid import TimeGrid
+
+Setpoints = Mapping[str, float | None]
+"""In kW supplied to the site. For a renewable it is a cap, and `None` lifts it."""
+
+
+@dataclass(frozen=True)
+class Track:
+    setpoints: Setpoints = field(default_factory=dict)
+    """The last cycle's."""
+    previous_kw: Mapping[str, float | None] = field(default_factory=dict)
+    """Each generator's mean in the step before, which its ramp counts from. `None` is free."""
+    shifted_kwh: float = 0.0
+    """The flexible load's net raise so far today."""
+    step_start: datetime | None = None
+    step_kwh: Mapping[str, float] = field(default_factory=dict)
+    step_hours: float = 0.0
+
+    @classmethod
+    def at_start_of_operation(cls, plant: Plant) -> "Track":
+        return cls(previous_kw={unit.name: unit.initial_kw for unit in plant.generators})
+
+    def advanced(
+        self,
+        plant: Plant,
+        day: TimeGrid,
+        at: datetime,
+        hours: float,
+        readings: Mapping[str, Reading],
+    ) -> "Track":
+        """Book the `hours` since the last cycle, by measured power, and move on to `at`."""
+        measured = {
+            name: reading.power_kw
+            for name, reading in readings.items()
+            if reading.power_kw is not None
+        }
+        output = {
+            unit.name: measured.get(unit.name, self.setpoints.get(unit.name) or 0.0)
+            for unit in plant.generators
+        }
+        unknown = {name: kw for name, kw in output.items() if name in measured}
+        track = replace(
+            self,
+            previous_kw=unknown | dict(self.previous_kw),
+            step_start=day.start_of(day.index_at(at)),
+        )
+        if self.step_start is None:
+            return track
+        kwh = {name: self.step_kwh.get(name, 0.0) + kw * hours for name, kw in output.items()}
+        total_hours = self.step_hours + hours
+        shifted_kwh = self.shifted_kwh - measured.get(FLEXIBLE_LOAD, 0.0) * hours
+        if track.step_start == self.step_start:
+            return replace(track, step_kwh=kwh, step_hours=total_hours, shifted_kwh=shifted_kwh)
+        means = {name: kwh[name] / total_hours for name in kwh} if total_hours else output
+        same_day = day.covers(self.step_start)
+        return Track(self.setpoints, means, shifted_kwh if same_day else 0.0, track.step_start)

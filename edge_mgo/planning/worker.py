@@ -1,0 +1,98 @@
+"""The planner in a process of its own, which exists only while there is planning to do.
+
+So a solver that hangs or crashes costs one plan and never a control cycle, and the idle daemon
+holds no cvxpy. Requests and replies are pickles on the child's private pipes.
+"""
+
+import asyncio
+import os
+import pickle
+import struct
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import get_args
+
+from adapters import logs
+from edge_mgo.planning import SolverName
+from edge_mgo.planning.briefing import Briefing, Task
+from edge_mgo.planning.plan import Plan
+from tieline_core.errors import DeliveryError, InputError
+from tieline_core.market import Offer
+
+_LENGTH = struct.Struct("!I")
+
+
+class Worker:
+    def __init__(self, solver: SolverName, timeout_s: float) -> None:
+        self._solvers = sorted(get_args(SolverName), key=lambda name: name != solver)
+        self._timeout_s = timeout_s
+        self._process: asyncio.subprocess.Process | None = None
+        self.task: Task | None = None
+        """The one that the process has compiled. It needs no new briefing for that."""
+
+    async def plan(self, briefing: Briefing | None, offer: Offer | None) -> tuple[Plan, list[str]]:
+        """A plan and warnings. Raises `DeliveryError`; the next try starts on another solver."""
+        try:
+            async with asyncio.timeout(self._timeout_s):
+                reply = await self._ask(pickle.dumps((briefing, offer, self._solvers[0])))
+        except TimeoutError:
+            reply = f"the planner did not answer within {self._timeout_s:g} s"
+        except (OSError, EOFError):
+            reply = "the planner's process died, or could not start"
+        if isinstance(reply, str):
+            await self.stop()
+            self._solvers.append(self._solvers.pop(0))
+            raise DeliveryError(reply)
+        self.task = briefing.task if briefing else self.task
+        return reply
+
+    async def stop(self) -> None:
+        process, self._process, self.task = self._process, None, None
+        if process:
+            with suppress(ProcessLookupError):
+                process.kill()
+            await process.communicate()
+
+    async def _ask(self, request: bytes) -> tuple[Plan, list[str]] | str:
+        if self._process is None:
+            pipe = asyncio.subprocess.PIPE
+            self._process = await asyncio.create_subprocess_exec(
+                sys.executable, "-P", "-m", __name__, stdin=pipe, stdout=pipe, process_group=0
+            )
+        requests, replies = self._process.stdin, self._process.stdout
+        assert requests
+        assert replies
+        requests.write(request)
+        await requests.drain()
+        (length,) = _LENGTH.unpack(await replies.readexactly(_LENGTH.size))
+        reply: tuple[Plan, list[str]] | str = pickle.loads(await replies.readexactly(length))
+        return reply
+
+
+def _serve() -> None:
+    """Answer until the daemon closes the pipe, which it does by dying too."""
+    replies = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # Solvers print from C.
+    os.nice(10)
+    with suppress(OSError):
+        Path("/proc/self/oom_score_adj").write_text("1000")
+    logs.configure()
+    from edge_mgo.planning.planner import Planner
+
+    while True:
+        briefing, offer, solver = pickle.load(sys.stdin.buffer)
+        try:
+            if briefing:
+                problem, standing_offer, warnings = briefing.problem()
+                planner = Planner(problem, solver)
+            reply = pickle.dumps((planner.answer(offer or standing_offer), warnings))
+        except (DeliveryError, InputError) as error:
+            reply = pickle.dumps(str(error))
+        replies.write(_LENGTH.pack(len(reply)) + reply)
+        replies.flush()
+
+
+if __name__ == "__main__":
+    with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError):
+        _serve()

@@ -1,0 +1,50 @@
+"""Turns cycles into what is stored. Writes are batched to spare the disk."""
+
+from datetime import timedelta
+
+from edge_mgo.config import SiteConfig
+from edge_mgo.control.track import Setpoints
+from edge_mgo.metering import Meter
+from edge_mgo.plant import TIE
+from edge_mgo.steering import Steering
+from edge_mgo.store import Checkpoint, Record
+from edge_mgo.telemetry import Sample, Telemetry
+from tieline_core.messages import MeterReading
+from tieline_core.timekeeping import Now
+
+BATCH_S = 900.0
+
+
+class Recorder:
+    def __init__(self, config: SiteConfig, checkpoint: Checkpoint) -> None:
+        longest_poll = timedelta(seconds=config.control.stale_s)
+        self._meter = Meter(config.horizon, config.tie_limit_kw, longest_poll, checkpoint.meter)
+        self._telemetry = Telemetry(config.plant)
+        self._checkpoint = checkpoint
+        self._samples: list[Sample] = []
+        self._cycle_s = self._metered_s = self._batched_s = -float("inf")
+
+    def take(self, now: Now, steering: Steering, caps: Setpoints) -> list[Record]:
+        """A batch falls due when a step's energy is known, and at least each quarter hour."""
+        if now.monotonic_s <= self._cycle_s:
+            return []
+        self._cycle_s = now.monotonic_s
+        self._checkpoint.at, self._checkpoint.shifted_kwh = now.wall, steering.track.shifted_kwh
+        self._samples += self._telemetry.take(now.wall, steering.readings, caps)
+        done: list[MeterReading] = []
+        if TIE in steering.readings and (asked_s := steering.polls[TIE].asked_s) > self._metered_s:
+            self._metered_s = asked_s
+            at = now.wall - timedelta(seconds=now.monotonic_s - asked_s)
+            done = self._meter.take(at, steering.readings[TIE])
+        if not done and now.monotonic_s - self._batched_s < BATCH_S:
+            return []
+        self._batched_s = now.monotonic_s
+        return [*done, *self._batch()]
+
+    def close(self) -> list[Record]:
+        self._samples += self._telemetry.close()
+        return self._batch()
+
+    def _batch(self) -> list[Record]:
+        samples, self._samples = self._samples, []
+        return [*samples, self._checkpoint.model_copy(deep=True)]

@@ -1,0 +1,175 @@
+"""How a site is doing: its alarms, and the status that the command, page and metrics show."""
+
+from collections.abc import Iterator, Mapping
+from datetime import datetime
+
+from adapters.monitor import Metric
+from adapters.service import Addresses
+from edge_mgo.plant import TIE
+from edge_mgo.site import Site
+from tieline_core.alarms import Alarm
+from tieline_core.market import Cost
+from tieline_core.settings import Table
+from tieline_core.timekeeping import Now
+
+BEYOND_BAND = 1.05
+UNBALANCED = 0.01
+"""Of the tie limit, or of 100 kW if that is more."""
+
+_UNFIT = {
+    "tripped": "has tripped; running without it",
+    "ignoring": "does not follow its setpoint; running without it",
+}
+
+
+class DeviceStatus(Table):
+    state: str
+    power_kw: float | None
+    soc: float | None
+    setpoint_kw: float | None
+    age_s: float | None
+
+
+class DayStatus(Table):
+    market: str
+    award: str
+    """In words: what the site has from the market for this day."""
+    run: int
+    planned_at: datetime | None
+    cost: Cost | None
+    """Of the plan in force, from where it starts."""
+    currency: str
+    shortfalls: list[str]
+
+
+class SiteStatus(Table):
+    name: str
+    at: datetime
+    timezone: str
+    mode: str
+    observe_only: bool
+    broker: str
+    level: float | None
+    devices: dict[str, DeviceStatus]
+    days: list[DayStatus]
+    alarms: list[Alarm]
+    addresses: Addresses
+    refused_messages: int
+    last_refusal: str | None
+
+
+def conditions(site: Site, now: Now, write_errors: Mapping[str, str]) -> dict[str, str | None]:
+    """Each alarm's key, with its text if it is raised."""
+    steering, decision = site.steering, site.steering.decision
+    found = {"clock": now.doubt, "planner": site.planning_problem}
+    if site.has_twin(now):
+        found["twin"] = (
+            f"another controller calls itself {site.config.name!r} (a cloned SD card?); "
+            "neither will trade until one is renamed or switched off"
+        )
+    for name, polled in steering.polls.items():
+        health = steering.health.get(name)
+        trouble = _UNFIT.get(health.state) if health else None
+        if name not in steering.readings and (polled.reading or polled.error):
+            trouble = f"gives no reading: {polled.error or 'it reports no value'}"
+            trouble += "; the plant is at safe setpoints" * (name == TIE)
+        elif name in write_errors:
+            trouble = f"refuses its setpoint: {write_errors[name]}"
+        found[f"device:{name}"] = trouble and f"{name} {trouble}"
+    if decision and decision.mode == "islanded":
+        found["island"] = "the tie breaker is open; balancing locally with no trade"
+    if decision and abs(decision.level or 0) > BEYOND_BAND:
+        side = "above" if (decision.level or 0) > 0 else "below"
+        found["band"] = f"net load is {side} its forecast band; the tie, then spare plant, take it"
+    if decision and abs(kw := decision.unbalanced_kw) > UNBALANCED * max(
+        site.config.tie_limit_kw, 100
+    ):
+        found["balance"] = f"{abs(kw):.0f} kW of {'demand' if kw > 0 else 'surplus'} has no cover"
+    return found | _market_conditions(site, now)
+
+
+def _market_conditions(site: Site, now: Now) -> dict[str, str | None]:
+    found: dict[str, str | None] = {}
+    today, declined = site.config.horizon.day_at(now.wall).label, site.bidder.declined
+    for market, schedule in site.agenda.schedules.items():
+        if market >= today:
+            words = [each.words(schedule.plan.grid) for each in schedule.plan.shortfalls[:3]]
+            found[f"shortfall:{market}"] = "; ".join(words)
+            found[f"data:{market}"] = "; ".join(schedule.warnings)
+    for market, held in site.agenda.held.items():
+        if market >= today and held.refusal:
+            found[f"award:{market}"] = f"refused the award for {market}: {held.refusal}"
+    if declined and declined[0] >= today and not site.config.control.observe_only:
+        found["market"] = f"stayed out of the market for {declined[0]}: {declined[1]}"
+    return found
+
+
+def status_of(
+    site: Site, now: Now, broker: str, alarms: list[Alarm], addresses: Addresses
+) -> SiteStatus:
+    steering, decision, calendar = site.steering, site.steering.decision, site.config.horizon
+    setpoints = steering.track.setpoints or (decision.setpoints if decision else {})
+    devices = {}
+    for name, polled in steering.polls.items():
+        reading, health = steering.readings.get(name), steering.health.get(name)
+        devices[name] = DeviceStatus(
+            state=health.state if health else "ok" if reading else "silent",
+            power_kw=reading.power_kw if reading else None,
+            soc=reading.soc if reading else None,
+            setpoint_kw=setpoints.get(name),
+            age_s=now.monotonic_s - polled.asked_s if polled.reading else None,
+        )
+    today = calendar.day_at(now.wall)
+    return SiteStatus(
+        name=site.config.name,
+        at=now.wall,
+        timezone=calendar.timezone,
+        mode=decision.mode if decision else "waiting to start",
+        observe_only=site.config.control.observe_only,
+        broker=broker,
+        level=decision.level if decision else None,
+        devices=devices,
+        days=[_day(site, day.label) for day in (today, calendar.day_after(today))],
+        alarms=alarms,
+        addresses=addresses,
+        refused_messages=site.refused,
+        last_refusal=site.last_refusal,
+    )
+
+
+def _day(site: Site, market: str) -> DayStatus:
+    held, schedule = site.agenda.held.get(market), site.agenda.schedules.get(market)
+    session = site.bidder.session
+    if session and session.invite.market == market:
+        award = f"bidding, round {max(session.answered, default=0)}"
+    elif held is None or held.award.trade_kw is None:
+        award = f"refused: {held.refusal}" if held and held.refusal else "none"
+    else:
+        award = "cleared" if held.award.converged else "cleared early"
+    plan = schedule.plan if schedule else None
+    return DayStatus(
+        market=market,
+        award=award,
+        run=held.award.run if held else 0,
+        planned_at=schedule.made if schedule else None,
+        cost=plan.cost(site.config.plant) if plan else None,
+        currency=plan.terms.currency if plan else "",
+        shortfalls=[each.words(plan.grid) for each in plan.shortfalls] if plan else [],
+    )
+
+
+def metrics_of(status: SiteStatus) -> Iterator[Metric]:
+    yield Metric("tieline_alarms", "Active alarms.", len(status.alarms))
+    yield Metric("tieline_broker_connected", "1 if connected.", status.broker == "connected")
+    yield Metric("tieline_mode", "The controller's mode.", 1, {"mode": status.mode})
+    yield Metric(
+        "tieline_refused_messages", "Messages dropped.", status.refused_messages, counter=True
+    )
+    for name, device in status.devices.items():
+        labels, usable = {"device": name}, device.state in ("ok", "monitored")
+        yield Metric("tieline_device_up", "1 if the device is usable.", usable, labels)
+        for quantity in ("power_kw", "soc", "setpoint_kw"):
+            if (value := getattr(device, quantity)) is not None:
+                yield Metric(
+                    f"tieline_device_{quantity}", f"The device's {quantity}.", value, labels
+                )

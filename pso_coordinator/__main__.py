@@ -1,0 +1,5 @@
+import sys
+
+from pso_coordinator.cli import main
+
+sys.exit(main())

@@ -1,0 +1,26 @@
+"""`pso-coordinator run`: the control-room daemon."""
+
+import argparse
+
+from adapters.console import Commands, add_config_command
+from tieline_core.errors import located
+
+
+def add_to(commands: Commands) -> None:
+    parser = add_config_command(commands, "run", "run markets and bills until stopped", _run)
+    parser.add_argument("--verbose", action="store_true")
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    import asyncio
+
+    from adapters import logs
+    from pso_coordinator import daemon
+    from pso_coordinator.config import load_coordinator
+    from pso_coordinator.prices import Prices
+
+    config, folder = load_coordinator(arguments.config)
+    with located(arguments.config):
+        Prices(config, None).check()
+    logs.configure(arguments.verbose)
+    asyncio.run(daemon.run(config, folder))

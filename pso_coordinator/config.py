@@ -1,0 +1,73 @@
+"""The coordinator's config file."""
+
+from datetime import UTC, datetime, time, timedelta
+from pathlib import Path
+from typing import Annotated
+from zoneinfo import ZoneInfo
+
+from pydantic import Field, field_validator
+
+from adapters.clock import SimulationSettings
+from adapters.monitor import MonitorSettings
+from adapters.mqtt import BrokerSettings
+from adapters.service import state_folder
+from adapters.tomlfile import load_toml
+from adapters.web.settings import PageSettings
+from pso_coordinator.clearing import ClearingSettings
+from pso_coordinator.rounds import Deadlines
+from tieline_core.rules import MarketRules
+from tieline_core.settings import LocalPath, Name, NonNegative, Positive, Table
+from tieline_core.tariff import Price
+from tieline_core.timegrid import Calendar, TimeGrid
+
+LAST_CALL = timedelta(hours=1)
+"""How long before its day a market opens at the latest, on fallback prices if need be."""
+
+
+class Timetable(Table):
+    opens_at: Annotated[time, Field(strict=False)] = time(14)
+    """Local time, on the day before."""
+    wait_for_prices_minutes: NonNegative = 240.0
+    retry_minutes: Positive = 5.0
+
+
+class CoordinatorConfig(Table):
+    sites: list[Name] = Field(default_factory=list)
+    """The roster. Its order fixes each site's scenario column."""
+    horizon: Calendar = Field(default_factory=Calendar)
+    market: MarketRules
+    actual_buy_per_mwh: Price | None = None
+    """Where the grid's price is revised during the day, for sharing reserve."""
+    timetable: Timetable = Field(default_factory=Timetable)
+    clearing: ClearingSettings = Field(default_factory=ClearingSettings)
+    deadlines: Deadlines = Field(default_factory=Deadlines)
+    broker: BrokerSettings = Field(default_factory=BrokerSettings)
+    page: PageSettings = Field(default_factory=PageSettings)
+    monitor: MonitorSettings = Field(default_factory=MonitorSettings)
+    state_dir: LocalPath | None = None
+    simulation: SimulationSettings | None = None
+
+    @field_validator("sites")
+    @classmethod
+    def _names_are_distinct(cls, sites: list[str]) -> list[str]:
+        if twice := [site for site in sites if sites.count(site) > 1]:
+            raise ValueError(f"{twice[0]!r} is listed twice")
+        return sites
+
+    def opening_of(self, day: TimeGrid) -> datetime:
+        """One UTC instant per day, so a clock change can neither skip a market nor repeat one."""
+        eve = self.horizon.day_at(day.start - timedelta(seconds=1))
+        zone = ZoneInfo(self.horizon.timezone)
+        opening = datetime.combine(eve.day, self.timetable.opens_at, zone).astimezone(UTC)
+        return max(min(opening, day.start - LAST_CALL), eve.start)
+
+    def fallback_time_of(self, day: TimeGrid) -> datetime:
+        """When the wait for late prices ends."""
+        wait = timedelta(minutes=min(self.timetable.wait_for_prices_minutes, 24 * 60))
+        return min(self.opening_of(day) + wait, day.start - LAST_CALL)
+
+
+def load_coordinator(path: Path) -> tuple[CoordinatorConfig, Path]:
+    """The config and its state folder. Raises `InputError`."""
+    config = load_toml(path, CoordinatorConfig)
+    return config, state_folder(config.state_dir, path, "pso-coordinator")

@@ -1,0 +1,237 @@
+"""The coordinator daemon: loops that connect a `Desk` to the broker, the timetable and prices."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Coroutine, Iterable, Iterator
+from contextlib import AsyncExitStack, suppress
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Any
+
+from apscheduler.schedulers.asyncio import AsyncIOScheduler
+
+from adapters.clock import open_clock
+from adapters.monitor import Metric, serve_monitor
+from adapters.mqtt import Link
+from adapters.service import (
+    Addresses,
+    Pulse,
+    forever,
+    from_thread,
+    refuse_second_daemon,
+    serve_status,
+    until_stopped,
+)
+from pso_coordinator.config import CoordinatorConfig
+from pso_coordinator.desk import Desk
+from pso_coordinator.prices import Prices
+from pso_coordinator.roster import SILENT_AFTER_S
+from pso_coordinator.status import CoordinatorStatus, conditions, metrics_of, status_of
+from pso_coordinator.store import Store
+from pso_coordinator.web import serve_page
+from tieline_core.alarms import Alarm, revised
+from tieline_core.errors import InputError
+from tieline_core.market import Terms
+from tieline_core.messages import MAX_BYTES, Letter
+from tieline_core.timegrid import TimeGrid
+from tieline_core.timekeeping import Now, Timekeeper
+from tieline_core.topics import Topics
+
+log = logging.getLogger(__name__)
+
+MONITOR_PORT = 9460
+CYCLE_S = 1.0
+SIGNAL_EVERY = timedelta(seconds=5)
+LOOK_UP_EVERY_S = 5.0
+
+
+async def run(config: CoordinatorConfig, folder: Path) -> None:
+    """Until SIGTERM or SIGINT."""
+    refuse_second_daemon(folder)
+    daemon = Daemon(config, folder)
+    async with AsyncExitStack() as stack:
+        stack.callback(daemon.stop)
+        await daemon.start()
+        await stack.enter_async_context(serve_status(folder, daemon.status))
+        monitor = serve_monitor(config.monitor, MONITOR_PORT, daemon.metrics, daemon.pulse.problem)
+        daemon.addresses.monitor_port = stack.enter_context(monitor)
+        if config.page.enabled:
+            page = serve_page(config.page, daemon.desk, daemon.status, daemon.clear_again)
+            daemon.addresses.page = await stack.enter_async_context(page)
+        log.info("the coordinator is running; its state is in %s", folder)
+        await until_stopped(daemon.loops())
+
+
+class Daemon:
+    def __init__(self, config: CoordinatorConfig, folder: Path) -> None:
+        self.config, self.desk = config, Desk(config, Store(folder))
+        self.pulse = Pulse(CYCLE_S)
+        self._prices = Prices(config, folder / "feeds")
+        self._topics = Topics(config.broker.topic_prefix)
+        heard = self._topics.heard_by_coordinator(config.sites)
+        self._link = Link(config.broker, "coordinator", heard, max_bytes=MAX_BYTES)
+        self._clock, self._timekeeper = open_clock(config.simulation, CYCLE_S), Timekeeper()
+        self._loop = asyncio.get_running_loop()
+        self._scheduler = AsyncIOScheduler(timezone=UTC)
+        self._armed: tuple[str, float] | None = None
+        """The market that the job will open, and when on the monotonic clock."""
+        self._opening = False
+        self._reading_prices = asyncio.Lock()
+        self._retry_at: dict[str, datetime] = {}
+        self._price_problems: dict[str, str | None] = {}
+        self._actual: tuple[datetime, float | None] | None = None
+        self.addresses = Addresses()
+        self._alarms: list[Alarm] = []
+        self._connected_since_s = time.monotonic()
+        self._signalled: datetime | None = None
+        self._cycle_now: Now
+
+    @property
+    def now(self) -> Now:
+        """Deadlines on the network run in real seconds, even in a simulation."""
+        return replace(self._cycle_now, monotonic_s=time.monotonic())
+
+    async def start(self) -> None:
+        self._cycle_now = self._timekeeper.observe(*await self._clock.next_cycle(busy=False))
+        self._scheduler.start()
+
+    def loops(self) -> list[Coroutine[Any, Any, None]]:
+        return [self._cycles(), self._link.run(), forever(self._listen), forever(self._look_up)]
+
+    def stop(self) -> None:
+        self.pulse.stopping()
+        if self._scheduler.running:
+            self._scheduler.shutdown(wait=False)
+        self.desk.store.close()
+
+    def status(self) -> CoordinatorStatus:
+        broker = self._link.problem or "connected"
+        return status_of(self.desk, self.now, broker, self._alarms, self.addresses)
+
+    def metrics(self) -> Iterator[Metric]:
+        return metrics_of(from_thread(self._loop, self.status))
+
+    async def clear_again(self, market: str) -> None:
+        """An operator's request. Raises `InputError` with the reason if it cannot be met."""
+        grid = self.desk.check_may_clear_again(market, self.now)
+        await self._open_market(grid)
+        if problem := self._price_problems.get(market):
+            raise InputError(problem)
+
+    async def _cycles(self) -> None:
+        while True:
+            busy = self._cycle(self.now)
+            self._cycle_now = self._timekeeper.observe(*await self._clock.next_cycle(busy=busy))
+
+    def _cycle(self, now: Now) -> bool:
+        """True while a market is under way."""
+        desk = self.desk
+        due = self._arm(now)
+        desk.settle(now)
+        self._send(desk.advance(now, connected=self._link.connected))
+        if self._signalled is None or abs(now.wall - self._signalled) >= SIGNAL_EVERY:
+            self._signalled = now.wall
+            self._send(desk.signal(now, self._actual[1] if self._actual else None))
+        if desk.store.database.problem:
+            desk.store.database.write([])
+        if not self._link.connected:
+            self._connected_since_s = now.monotonic_s
+        listened = now.monotonic_s - self._connected_since_s > SILENT_AFTER_S
+        found = conditions(desk, now, listened_long_enough=listened)
+        found |= {"broker": self._link.problem, "disk": desk.store.database.problem}
+        found |= {f"prices:{market}": text for market, text in self._price_problems.items()}
+        self._alarms = revised(self._alarms, found, now.wall)
+        self.pulse.beat(f"{len(self._alarms)} alarm(s)")
+        return due or self._opening or desk.rounds is not None
+
+    def _arm(self, now: Now) -> bool:
+        """Keep APScheduler's job at the next opening, across clock jumps. True once it is due.
+
+        A job at a computed instant, with no limit on lateness, is neither skipped nor repeated.
+        """
+        idle = now.doubt is None and not self._opening and self.desk.rounds is None
+        grid = self.desk.wanting_a_market(now) if idle else None
+        if grid is None:
+            if self._armed:
+                self._scheduler.remove_all_jobs()
+            self._armed = None
+            return False
+        opening = self._retry_at.get(grid.label, self.config.opening_of(grid))
+        wait_s = max((opening - now.wall).total_seconds(), 0.0)
+        due_s = now.monotonic_s + wait_s
+        armed = self._armed
+        if not (armed and armed[0] == grid.label and abs(armed[1] - due_s) < 2 * CYCLE_S):
+            self._armed = grid.label, due_s
+            self._scheduler.add_job(
+                self._open_market,
+                args=[grid],
+                id="market",
+                run_date=datetime.now(UTC) + timedelta(seconds=wait_s),
+                misfire_grace_time=None,
+                replace_existing=True,
+            )
+        return wait_s == 0
+
+    async def _open_market(self, grid: TimeGrid) -> None:
+        if self._opening or self.desk.rounds:
+            return
+        self._opening, self._armed = True, None
+        try:
+            await self._open(grid)
+            self._send(self.desk.advance(self.now, connected=self._link.connected))
+        finally:
+            self._opening = False
+
+    async def _open(self, grid: TimeGrid) -> None:
+        """If there are no prices or no trades, it is tried again after `retry_minutes`."""
+        wall, market = self.now.wall, grid.label
+        retry_at = wall + timedelta(minutes=self.config.timetable.retry_minutes)
+        self._retry_at = dict(list(self._retry_at.items())[-3:]) | {market: retry_at}
+        fall_back = wall >= self.config.fallback_time_of(grid)
+        try:
+            async with self._reading_prices:
+                terms, fallback = await asyncio.to_thread(
+                    self._prices.terms, grid, fall_back=fall_back, latest=self._latest_terms(grid)
+                )
+        except InputError as error:
+            self._price_problems[market] = f"no prices for {market} yet; retrying. {error}"
+            return
+        self._price_problems.pop(market, None)
+        self.desk.open(terms, fallback, self.now)
+
+    def _latest_terms(self, grid: TimeGrid) -> Terms | None:
+        earlier = [market for market in self.desk.store.markets() if market < grid.label]
+        day = self.desk.store.day(earlier[-1]) if earlier else None
+        return day.terms if day else None
+
+    async def _look_up(self) -> None:
+        """Prices for days that had no market, and the actual price of the step under way."""
+        now = self.now
+        grid = self.desk.wanting_prices(now) if now.doubt is None and not self.desk.rounds else None
+        if grid and now.wall >= self._retry_at.get(grid.label, now.wall):
+            await self._open(grid)
+        today = self.config.horizon.day_at(now.wall)
+        step = today.from_step(today.index_at(now.wall)).model_copy(update={"steps": 1})
+        if not (self._actual and self._actual[0] == step.start and self._actual[1] is not None):
+            async with self._reading_prices:
+                price = await asyncio.to_thread(self._prices.actual_buy_per_mwh, step)
+            self._actual = step.start, price
+        await asyncio.sleep(LOOK_UP_EVERY_S)
+
+    async def _listen(self) -> None:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(CYCLE_S / 4):
+                incoming = await self._link.receive()
+            if site := self._topics.sender(incoming.topic):
+                kind = self._topics.kind(incoming.topic)
+                self._send(self.desk.receive(site, kind, incoming.payload, self.now))
+        self._send(self.desk.advance(self.now, connected=self._link.connected))
+        await asyncio.sleep(0)  # A full inbox must not starve the other loops.
+
+    def _send(self, letters: Iterable[Letter]) -> None:
+        for site, message in letters:
+            kind, topics = message.kind, self._topics
+            topic = topics.broadcast(kind) if site is None else topics.down(site, kind)
+            self._link.publish(topic, message.encode())

@@ -1,0 +1,50 @@
+"""Finds a day's prices, or once they are too late, the fallback. Calls may block."""
+
+from datetime import UTC, datetime
+from pathlib import Path
+
+from adapters.series import SeriesLoader
+from pso_coordinator.config import CoordinatorConfig
+from tieline_core.errors import InputError, located
+from tieline_core.market import Terms
+from tieline_core.timegrid import TimeGrid
+
+
+class Prices:
+    def __init__(self, config: CoordinatorConfig, cache_dir: Path | None) -> None:
+        self._config = config
+        self._loader = SeriesLoader(config.horizon, cache_dir)
+
+    def check(self) -> None:
+        """Raises `InputError` for a fixed price that could never be right."""
+        calendar = self._config.horizon
+        with located(field="market"):
+            self._loader.check_tariff(
+                self._config.market, calendar.first or calendar.day_at(datetime.now(UTC))
+            )
+
+    def terms(
+        self, grid: TimeGrid, *, fall_back: bool = False, latest: Terms | None = None
+    ) -> tuple[Terms, str | None]:
+        """The terms, and the fallback in words if one was used. Raises `InputError`."""
+        rules = self._config.market
+        with located(field="market"):
+            try:
+                return rules.terms(grid, *self._loader.prices(rules, grid)), None
+            except InputError as late:
+                if not fall_back:
+                    raise
+                try:
+                    buy, sell, source = self._loader.fallback_prices(rules, grid, latest)
+                except InputError as error:
+                    raise InputError(f"{late}; and {error}") from None
+        return rules.terms(grid, buy, sell), source
+
+    def actual_buy_per_mwh(self, step: TimeGrid) -> float | None:
+        """The revised price of one step. Without it, sharing goes by the sites' levels alone."""
+        if (price := self._config.actual_buy_per_mwh) is None:
+            return None
+        try:
+            return float(self._loader.price(price, step)[0])
+        except InputError:
+            return None

@@ -1,0 +1,50 @@
+"""Who is there: each site's last heartbeat, and what has been wrong with its messages."""
+
+from collections import deque
+from dataclasses import dataclass, field
+from datetime import datetime
+
+from tieline_core.messages import Presence
+from tieline_core.timekeeping import Now
+
+SILENT_AFTER_S = 30.0
+TROUBLE_REMEMBERED_S = 60.0
+
+
+@dataclass
+class Member:
+    presence: Presence | None = None
+    heard_s: float = -float("inf")
+    heard_at: datetime | None = None
+    refused: int = 0
+    last_refusal: str | None = None
+    refused_s: float = -float("inf")
+    twin_s: float = -float("inf")
+    _returns: int = 0
+    _gone: deque[str] = field(default_factory=lambda: deque(maxlen=4))
+
+    def hear(self, presence: Presence, now: Now) -> None:
+        """A restart changes the instance for good. One that keeps coming back is a twin."""
+        if self.presence and presence.instance != self.presence.instance:
+            self._returns = self._returns + 1 if presence.instance in self._gone else 0
+            self._gone.append(self.presence.instance)
+            # One late message from before a restart makes two returns: its own, and the next.
+            if self._returns > 2:
+                self.twin_s = now.monotonic_s
+        self.presence, self.heard_s, self.heard_at = presence, now.monotonic_s, now.wall
+
+    def refuse(self, reason: str, now: Now) -> bool:
+        """True if it is worth a line in the log: a flood of faults gets one a second."""
+        news = reason != self.last_refusal and now.monotonic_s - self.refused_s >= 1
+        self.refused, self.last_refusal, self.refused_s = self.refused + 1, reason, now.monotonic_s
+        return news
+
+    def is_up(self, now: Now) -> bool:
+        return now.monotonic_s - self.heard_s < SILENT_AFTER_S
+
+    def has_twin(self, now: Now) -> bool:
+        return now.monotonic_s - self.twin_s < TROUBLE_REMEMBERED_S
+
+    def recent_refusal(self, now: Now) -> str | None:
+        recent = now.monotonic_s - self.refused_s < TROUBLE_REMEMBERED_S
+        return self.last_refusal if recent else None

@@ -1,0 +1,177 @@
+"""One attempt at one day's market, from invitation to awards. No I/O: time comes in as `Now`.
+
+- Sites that have not joined, or not bid, by the deadline are left out. The others go on.
+- Each question is repeated until it is answered, so nothing depends on one message arriving.
+- Time during which the broker is down does not count against a site.
+- At the market's deadline the last complete round is awarded. Every bid is a plan that its site
+  can keep, and the grid takes the mismatch.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pso_coordinator.clearing import ClearingSettings, Method, Progress, start_clearing
+from pso_coordinator.day import Day, Seat
+from tieline_core.arrays import Matrix
+from tieline_core.market import Terms
+from tieline_core.messages import (
+    Bid,
+    Decline,
+    Invite,
+    Join,
+    Letter,
+    Message,
+    Quote,
+    RefusedError,
+)
+from tieline_core.settings import Positive, Table
+from tieline_core.timekeeping import Now
+
+
+class Deadlines(Table):
+    join_s: Positive = 60.0
+    round_s: Positive = 120.0
+    market_s: Positive = 1800.0
+    resend_s: Positive = 3.0
+
+
+class Rounds:
+    """Feed it with `receive`, and call `advance` after each message and a few times a second."""
+
+    def __init__(
+        self,
+        terms: Terms,
+        run: int,
+        roster: Sequence[str],
+        clearing: ClearingSettings,
+        deadlines: Deadlines,
+        now: Now,
+    ) -> None:
+        self.terms, self.run = terms, run
+        self.round = 0
+        """0 while sites are joining."""
+        self.progress: list[Progress] = []
+        self.waiting_for = set(roster)
+        self.result: Day | None = None
+        self._roster, self._clearing, self._deadlines = roster, clearing, deadlines
+        self._limits_kw: dict[str, float] = {}
+        self._left_out: dict[str, str] = {}
+        self._method: Method | None = None
+        self._bids: dict[str, Matrix] = {}
+        self._last_bids: dict[str, Matrix] = {}
+        self._asked_s: float | None = None
+        self._due_s = now.monotonic_s + deadlines.join_s
+        self._closes_s = now.monotonic_s + deadlines.market_s
+
+    def receive(self, site: str, message: Join | Decline | Bid) -> None:
+        """Repeats and late answers pass in silence; a faulty answer raises `RefusedError`."""
+        if (message.market, message.run) != (self.terms.grid.label, self.run):
+            raise RefusedError(f"the {message.kind} is for another market than the open one")
+        if self.result or site in self._left_out:
+            return
+        if isinstance(message, Decline):
+            self._leave_out(site, f"declined: {message.reason}")
+        elif site in self.waiting_for and message.round == self.round:
+            if isinstance(message, Join) and self.round == 0:
+                self._limits_kw[site] = message.tie_limit_kw
+            elif isinstance(message, Bid) and self.round > 0:
+                self._bids[site] = self._sound(site, message.trade_kw)
+            else:
+                raise RefusedError(f"a {message.kind} does not belong in round {self.round}")
+            self.waiting_for.remove(site)
+
+    def advance(self, now: Now, *, connected: bool) -> list[Letter]:
+        if self.result:
+            return []
+        if not connected:
+            self._asked_s, self._due_s = None, now.monotonic_s + self._allowed_s
+        if now.monotonic_s >= self._due_s:
+            missed = f"did not bid in round {self.round}" if self.round else "did not join"
+            for site in sorted(self.waiting_for):
+                self._leave_out(site, missed)
+        if not self.waiting_for:
+            self._next_round(now)
+        if not self.result and (
+            now.monotonic_s >= self._closes_s or now.wall >= self.terms.grid.start
+        ):
+            self._close()
+        return self._ask(now) if connected and not self.result else []
+
+    @property
+    def prices_per_mwh(self) -> Matrix | None:
+        """As they stand, once there are bidders."""
+        return self._method.prices_per_mwh if self._method else None
+
+    @property
+    def _allowed_s(self) -> float:
+        return self._deadlines.round_s if self.round else self._deadlines.join_s
+
+    def _sound(self, site: str, trade_kw: Matrix) -> Matrix:
+        if trade_kw.shape != self.terms.shape:
+            raise RefusedError(f"the bid has the shape {trade_kw.shape}, not {self.terms.shape}")
+        if np.abs(trade_kw).max() > self._limits_kw[site] * (1 + 1e-6) + 1e-6:
+            raise RefusedError(f"the bid is beyond the tie limit of {self._limits_kw[site]:g} kW")
+        return trade_kw
+
+    def _leave_out(self, site: str, reason: str) -> None:
+        self._left_out[site] = reason
+        self.waiting_for.discard(site)
+        for held in (self._limits_kw, self._bids, self._last_bids):
+            held.pop(site, None)
+
+    def _next_round(self, now: Now) -> None:
+        # Roster order, so that the sums do not depend on who answered first.
+        members = [site for site in self._roster if site in self._limits_kw]
+        if not members:
+            return self._close()
+        if self._method is None:
+            limits_kw = {site: self._limits_kw[site] for site in members}
+            self._method = start_clearing(self._clearing, self.terms, limits_kw)
+        else:
+            self._last_bids, self._bids = {site: self._bids[site] for site in members}, {}
+            self.progress.append(self._method.take(self._last_bids))
+            if self.progress[-1].converged or self.round >= self._clearing.max_rounds:
+                return self._close()
+        self.round += 1
+        self.waiting_for = set(members)
+        self._asked_s, self._due_s = None, now.monotonic_s + self._allowed_s
+        return None
+
+    def _close(self) -> None:
+        seats = {
+            site: Seat(
+                column=self.terms.scenarios.column_of(seat),
+                trade_kw=self._last_bids.get(site),
+                left_out=None
+                if site in self._last_bids
+                else self._left_out.get(site, "the market closed first"),
+            )
+            for seat, site in enumerate(self._roster)
+        }
+        prices = self.prices_per_mwh if self._last_bids else None
+        self.waiting_for = set()
+        self.result = Day(
+            terms=self.terms, run=self.run, seats=seats, rounds=self.progress, prices_per_mwh=prices
+        )
+
+    def _ask(self, now: Now) -> list[Letter]:
+        again = self._asked_s is not None
+        if self._asked_s is not None and now.monotonic_s < self._asked_s + self._deadlines.resend_s:
+            return []
+        self._asked_s = now.monotonic_s
+        header = {"market": self.terms.grid.label, "run": self.run}
+        letters = []
+        for seat, site in enumerate(self._roster):
+            if site not in self.waiting_for:
+                continue
+            questions: list[Message] = []
+            # A site that has restarted since it joined needs the terms again.
+            if again or self._method is None:
+                column = self.terms.scenarios.column_of(seat)
+                questions.append(Invite.at(now.wall, **header, terms=self.terms, column=column))
+            if self._method:
+                offer = self._method.offer(site)
+                questions.append(Quote.at(now.wall, **header, round=self.round, offer=offer))
+            letters += [Letter(site, question) for question in questions]
+        return letters

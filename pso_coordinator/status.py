@@ -1,0 +1,160 @@
+"""How the control room is doing: alarms, and the status that the command, page and metrics show."""
+
+from collections.abc import Iterator
+from datetime import datetime
+from typing import Literal
+
+from adapters.monitor import Metric
+from adapters.service import Addresses
+from pso_coordinator.clearing import Progress
+from pso_coordinator.day import Day
+from pso_coordinator.desk import Desk
+from tieline_core.alarms import Alarm
+from tieline_core.messages import CLOCK_TOLERANCE
+from tieline_core.settings import Table
+from tieline_core.timegrid import TimeGrid
+from tieline_core.timekeeping import Now
+
+MarketState = Literal["not open", "joining", "bidding", "cleared", "stopped early", "no trade"]
+
+
+class MemberStatus(Table):
+    up: bool
+    heard_at: datetime | None
+    tie_kw: float | None
+    level: float | None
+    alarms: int
+    """How many the site has. What they are stays on the site."""
+    refused_messages: int
+
+
+class MarketStatus(Table):
+    market: str
+    state: MarketState
+    opens_at: datetime
+    rounds: list[Progress]
+    waiting_for: list[str]
+    acknowledged: list[str]
+
+
+class CoordinatorStatus(Table):
+    at: datetime
+    timezone: str
+    broker: str
+    sites: dict[str, MemberStatus]
+    markets: list[MarketStatus]
+    alarms: list[Alarm]
+    addresses: Addresses
+
+
+def state_of(day: Day | None) -> MarketState:
+    if day is None:
+        return "not open"
+    return "cleared" if day.converged else "stopped early" if day.traded else "no trade"
+
+
+def conditions(desk: Desk, now: Now, *, listened_long_enough: bool) -> dict[str, str | None]:
+    """Each alarm's key, with its text if it is raised."""
+    found = {"clock": now.doubt}
+    for site, member in desk.members.items():
+        if listened_long_enough and not member.is_up(now):
+            found[f"site:{site}"] = f"{site} is silent; check its power, network and credentials"
+        if member.has_twin(now):
+            found[f"twin:{site}"] = (
+                f"two controllers call themselves {site!r} (a cloned SD card?); "
+                "rename one or switch it off"
+            )
+        if refusal := member.recent_refusal(now):
+            found[f"messages:{site}"] = f"dropped a message from {site}: {refusal}"
+        heard = member.presence and member.heard_at
+        if heard and member.presence and abs(member.presence.sent - heard) > CLOCK_TOLERANCE:
+            found[f"clock:{site}"] = f"{site}'s clock differs from the control room's"
+    for grid in desk.current_days(now.wall):
+        if day := desk.day(grid):
+            found |= _day_conditions(desk, day, now)
+        if desk.failure and desk.failure[0] == grid.label:
+            found[f"market:{grid.label}"] = (
+                f"the last run for {grid.label} ended with no trade: {desk.failure[1]}"
+            )
+    return found
+
+
+def _day_conditions(desk: Desk, day: Day, now: Now) -> dict[str, str | None]:
+    market, found = day.market, dict[str, str | None]()
+    if day.fallback:
+        found[f"fallback:{market}"] = f"prices for {market} were late; it uses {day.fallback}"
+    if day.traded and not day.converged:
+        found[f"early:{market}"] = (
+            f"the market for {market} stopped early, after {len(day.rounds)} rounds; "
+            f"the grid takes a mismatch of up to {day.rounds[-1].mismatch_kw:.0f} kW"
+        )
+    for site, seat in day.seats.items():
+        member = desk.members.get(site)
+        held = member.presence.holds.get(market, 0) if member and member.presence else None
+        trouble = None
+        if seat.refusal:
+            trouble = f"refused its award ({seat.refusal})"
+        elif held and held > day.run:
+            trouble = "holds an award that the control room has no record of"
+        elif not seat.acknowledged and (day.traded or held) and desk.overdue(day, now):
+            trouble = "has not acknowledged its award"
+        elif day.traded and seat.left_out:
+            trouble = f"plans alone ({seat.left_out})"
+        found[f"award:{market}:{site}"] = trouble and f"{market}: {site} {trouble}"
+    return found
+
+
+def status_of(
+    desk: Desk, now: Now, broker: str, alarms: list[Alarm], addresses: Addresses
+) -> CoordinatorStatus:
+    sites = {}
+    for site, member in desk.members.items():
+        live = member.presence if member.is_up(now) else None
+        sites[site] = MemberStatus(
+            up=live is not None,
+            heard_at=member.heard_at,
+            tie_kw=live.tie_kw if live else None,
+            level=live.level if live else None,
+            alarms=live.alarms if live else 0,
+            refused_messages=member.refused,
+        )
+    return CoordinatorStatus(
+        at=now.wall,
+        timezone=desk.config.horizon.timezone,
+        broker=broker,
+        sites=sites,
+        markets=[_market(desk, grid) for grid in desk.current_days(now.wall)],
+        alarms=alarms,
+        addresses=addresses,
+    )
+
+
+def _market(desk: Desk, grid: TimeGrid) -> MarketStatus:
+    day, rounds = desk.day(grid), desk.rounds
+    state, progress, waiting = state_of(day), day.rounds if day else [], set[str]()
+    if rounds and rounds.terms.grid.label == grid.label:
+        state = "bidding" if rounds.round else "joining"
+        progress, waiting = rounds.progress, rounds.waiting_for
+    return MarketStatus(
+        market=grid.label,
+        state=state,
+        opens_at=desk.config.opening_of(grid),
+        rounds=list(progress),
+        waiting_for=sorted(waiting),
+        acknowledged=[site for site, seat in day.seats.items() if seat.acknowledged] if day else [],
+    )
+
+
+def metrics_of(status: CoordinatorStatus) -> Iterator[Metric]:
+    yield Metric("tieline_alarms", "Active alarms.", len(status.alarms))
+    yield Metric("tieline_broker_connected", "1 if connected.", status.broker == "connected")
+    for name, site in status.sites.items():
+        labels, refused = {"site": name}, site.refused_messages
+        yield Metric("tieline_site_up", "1 if the site has been heard lately.", site.up, labels)
+        yield Metric("tieline_refused_messages", "Messages dropped.", refused, labels, counter=True)
+        if site.tie_kw is not None:
+            yield Metric("tieline_site_tie_kw", "The site's import.", site.tie_kw, labels)
+    for day, market in zip(("tomorrow", "today"), reversed(status.markets), strict=False):
+        labels, cleared = {"day": day}, market.state == "cleared"
+        yield Metric("tieline_market_cleared", "1 once the market has cleared.", cleared, labels)
+        yield Metric("tieline_market_rounds", "Rounds so far.", len(market.rounds), labels)

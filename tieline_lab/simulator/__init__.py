@@ -1,0 +1,1 @@
+"""Simulated plant: physics, the registers in front of it, and the clock that drives it."""

@@ -1,0 +1,164 @@
+"""One simulated site: its machines on a bus, a tie that closes the balance, and its own referee."""
+
+from collections.abc import Mapping
+from datetime import datetime
+from typing import NamedTuple
+
+import numpy as np
+
+from edge_mgo.planning.plan import running_cost_per_hour
+from edge_mgo.plant import FLEXIBLE_LOAD, LOAD, TIE, Plant
+from tieline_lab.simulator.physics import EnergyMeter, Engine, Harvester, Machine, Storage
+
+TOLERANCE = 0.005
+"""Of a rating: what registers' resolution and a generator's slew can account for."""
+SOC_TOLERANCE = 0.001
+TIE_OVERLOAD_S = 60.0
+"""How long the tie's protection bears an overload."""
+
+
+class Violation(NamedTuple):
+    """Counted once per limit and step."""
+
+    at: datetime
+    limit: str
+    by: float
+
+
+class SimulatedSite:
+    """Per tick: `expose` it to the weather, let the controller read and order, then `run`."""
+
+    def __init__(self, plant: Plant) -> None:
+        self.plant = plant
+        self.engines = {u.name: Engine(u.initial_kw or 0.0, unit=u) for u in plant.generators}
+        self.batteries = {u.name: Storage(unit=u, soc=u.start_soc) for u in plant.batteries}
+        self.harvesters = {unit.name: Harvester() for unit in plant.renewables}
+        self.suppliers: dict[str, Machine] = {**self.engines, **self.batteries, **self.harvesters}
+        if plant.flexible_load:
+            self.suppliers[FLEXIBLE_LOAD] = Machine()
+        self.load, self.tie = EnergyMeter(), EnergyMeter()
+        self.machines = self.suppliers | {LOAD: self.load, TIE: self.tie}
+        self.violations: list[Violation] = []
+        self.running_cost = 0.0
+        self.unserved_kwh = 0.0
+        self.shed_kwh = 0.0
+        """The flexible load's net lowering since the day began, while the tie was closed."""
+        self._previous_kw = {unit.name: unit.initial_kw for unit in plant.generators}
+        self._step_kwh = dict.fromkeys(self.engines, 0.0)
+        self._out_of_control: set[str] = set()
+        self._broken: set[str] = set()
+        self._overloaded_s = 0.0
+
+    def expose(self, kw: Mapping[str, float]) -> None:
+        """Set the load and each renewable's available power."""
+        self.load.power_kw = kw.get(LOAD, 0.0)
+        for name, harvester in self.harvesters.items():
+            harvester.expose(kw[name])
+        for machine in self.suppliers.values():
+            if machine.tripped:
+                machine.power_kw = 0.0
+        self._close_the_balance()
+
+    def run(self, at: datetime, seconds: float) -> None:
+        self._out_of_control |= {name for name, e in self.engines.items() if not e.in_control}
+        self._check_orders(at)
+        mean_kw = {name: machine.run(seconds) for name, machine in self.suppliers.items()}
+        short_kw = self.load.power_kw - sum(mean_kw.values())
+        if self.tie.breaker_closed:
+            self.tie.count(short_kw, seconds)
+            self.shed_kwh += mean_kw.get(FLEXIBLE_LOAD, 0.0) * seconds / 3600
+        else:
+            self.unserved_kwh += (
+                max(self._form_the_grid(mean_kw, short_kw, seconds), 0) * seconds / 3600
+            )
+        self.load.count(self.load.power_kw, seconds)
+        for name, battery in self.batteries.items():
+            before = _outside(battery)
+            battery.deliver(mean_kw[name], seconds)
+            # A battery may start outside its limits, but may not move further out.
+            if _outside(battery) > before + SOC_TOLERANCE / 100:
+                self._judge(at, f"{name}'s charge limits", _outside(battery), SOC_TOLERANCE)
+        for name in self.engines:
+            self._step_kwh[name] += mean_kw[name] * seconds / 3600
+        powers = {name: np.array([kw]) for name, kw in mean_kw.items()}
+        shift = -powers[FLEXIBLE_LOAD] if FLEXIBLE_LOAD in powers else None
+        self.running_cost += (
+            float(running_cost_per_hour(self.plant, powers, shift)[0]) * seconds / 3600
+        )
+        self._close_the_balance()
+        self._check_tie(at, seconds)
+
+    def end_step(self, at: datetime, hours: float) -> None:
+        """Ramp limits compare one step's mean with the last's."""
+        for name, engine in self.engines.items():
+            unit, mean_kw, before_kw = (
+                engine.unit,
+                self._step_kwh[name] / hours,
+                self._previous_kw[name],
+            )
+            steered = name not in self._out_of_control
+            if steered and before_kw is not None and unit.min_kw <= before_kw <= unit.max_kw:
+                rise_kw, slack_kw = mean_kw - before_kw, TOLERANCE * unit.max_kw
+                for kw, rate in (
+                    (rise_kw, unit.ramp_up_kw_per_h),
+                    (-rise_kw, unit.ramp_down_kw_per_h),
+                ):
+                    if rate is not None:
+                        self._judge(at, f"{name}'s ramp", kw - rate * hours, slack_kw)
+            self._previous_kw[name], self._step_kwh[name] = mean_kw if steered else None, 0.0
+        self._out_of_control.clear()
+        self._broken.clear()
+
+    def end_day(self, at: datetime) -> None:
+        if unit := self.plant.flexible_load:
+            self._judge(
+                at, "the day's shedding", self.shed_kwh - unit.shed_kwh, TOLERANCE * unit.rated_kw
+            )
+        self.shed_kwh = 0.0
+
+    def _close_the_balance(self) -> None:
+        short_kw = self.load.power_kw - sum(each.power_kw for each in self.suppliers.values())
+        self.tie.power_kw = short_kw if self.tie.breaker_closed else 0.0
+
+    def _form_the_grid(self, mean_kw: dict[str, float], short_kw: float, seconds: float) -> float:
+        """In an island, batteries and then engines take the imbalance. Returns what they cannot."""
+        for name, machine in (self.batteries | self.engines).items():
+            if machine.tripped:
+                continue
+            wanted_kw = mean_kw[name] + short_kw
+            if isinstance(machine, Storage):
+                unit = machine.unit
+                least_kw = -unit.charge_kw if machine.soc < unit.soc_max else 0.0
+                most_kw = unit.discharge_kw if machine.soc > unit.soc_min else 0.0
+                kw = machine.possible_kw(min(max(wanted_kw, least_kw), most_kw), seconds)
+            else:
+                kw = min(max(wanted_kw, 0.0), machine.unit.max_kw)
+            short_kw -= kw - mean_kw[name]
+            mean_kw[name] = machine.power_kw = kw
+        return short_kw
+
+    def _check_orders(self, at: datetime) -> None:
+        ranges = {u.name: (u.min_kw, u.max_kw) for u in self.plant.generators}
+        ranges |= {u.name: (-u.charge_kw, u.discharge_kw) for u in self.plant.batteries}
+        if flexible := self.plant.flexible_load:
+            ranges[FLEXIBLE_LOAD] = -flexible.raise_kw, flexible.lower_kw
+        for name, (least_kw, most_kw) in ranges.items():
+            if (kw := self.suppliers[name].setpoint_kw) is not None:
+                outside_kw = max(least_kw - kw, kw - most_kw)
+                self._judge(at, f"{name}'s power", outside_kw, TOLERANCE * max(most_kw, -least_kw))
+
+    def _check_tie(self, at: datetime, seconds: float) -> None:
+        over_kw = abs(self.tie.power_kw) - self.plant.tie_limit_kw
+        flowing_kw = max(self.plant.tie_limit_kw, self.load.power_kw)
+        self._overloaded_s = self._overloaded_s + seconds if over_kw > TOLERANCE * flowing_kw else 0
+        if self._overloaded_s >= TIE_OVERLOAD_S:
+            self._judge(at, "the tie limit", over_kw, 0.0)
+
+    def _judge(self, at: datetime, limit: str, excess: float, tolerance: float) -> None:
+        if excess > tolerance and limit not in self._broken:
+            self._broken.add(limit)
+            self.violations.append(Violation(at, limit, excess))
+
+
+def _outside(battery: Storage) -> float:
+    return max(battery.unit.soc_min - battery.soc, battery.soc - battery.unit.soc_max, 0.0)
