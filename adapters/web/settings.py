@@ -5,7 +5,11 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from adapters.mqtt.settings import is_loopback
+from adapters.secrets import read_secret
+from tieline_core.errors import InputError
 from tieline_core.settings import LocalPath, Table
+
+SHORTEST_TOKEN = 16
 
 
 class PageSettings(Table):
@@ -21,3 +25,13 @@ class PageSettings(Table):
         if self.enabled and not self.token_file and not is_loopback(self.host):
             raise ValueError(f"a page on {self.host} needs a token_file to log in with")
         return self
+
+    def token(self) -> str | None:
+        """Raises `InputError`. Its length is what keeps a token from being guessed."""
+        token = read_secret(self.token_file) if self.token_file else None
+        if token and len(token) < SHORTEST_TOKEN:
+            raise InputError(
+                f"needs {SHORTEST_TOKEN} characters or more; make one with `openssl rand -hex 32`",
+                self.token_file,
+            )
+        return token

@@ -1,0 +1,179 @@
+// Charts, on uPlot. A chart is a list of traces, each `{ label, look, x, y }` or, for a band,
+// `{ label, look, x, low, high }`. With one more x than y, a value holds from its x to the next;
+// otherwise a line joins the points. A trace with no values is left out.
+
+import { empty, fill, h } from "./dom.js";
+import { clock, number, time, zonedTime } from "./words.js";
+
+const FONT = "11px system-ui, sans-serif";
+const LOOKS = {
+  plan: { stroke: "plan", width: 2 },
+  actual: { stroke: "actual", width: 1.5 },
+  limit: { stroke: "limit", width: 1.5, dash: [3, 4] },
+  band: { stroke: "band", width: 0.01, area: "band" },
+  between: { stroke: "limit", width: 1, area: "between" },
+};
+
+const colour = (name) => () => getComputedStyle(document.body).getPropertyValue(`--${name}`);
+const rowsOf = (trace) => (trace.low ? [trace.high, trace.low] : [trace.y]);
+const isStepped = (trace) => trace.x.length > rowsOf(trace)[0].length;
+
+export class Chart {
+  #plot;
+  #shape;
+  #drawn;
+  #traces = [];
+  #head = h("div.row");
+  #area = h("div.plot");
+  #nothing = h("div");
+  #legend = h("div.row.legend");
+  #remark = h("p.notice.warn");
+  element = h("div.card", this.#head, this.#area, this.#nothing, this.#legend, this.#remark);
+
+  /** With `rounds`, x counts rounds and y is logarithmic; otherwise x is time in seconds. */
+  constructor({ height = 170, rounds = false } = {}) {
+    Object.assign(this, { height, rounds });
+    const resize = () => this.#plot?.setSize({ width: this.#area.clientWidth, height });
+    new ResizeObserver(() => requestAnimationFrame(resize)).observe(this.#area);
+  }
+
+  show({ title, unit, aside, remark, traces, otherwise }) {
+    fill(this.#head, h("h3", title), h("small", unit), aside && h("span.push", aside));
+    fill(this.#remark, remark);
+    const drawn = JSON.stringify([traces, otherwise, Math.floor(clock.nowS / 60)]);
+    if (drawn === this.#drawn) return;
+    this.#drawn = drawn;
+    this.#traces = traces.filter((trace) => rowsOf(trace)[0]?.some((value) => value !== null));
+    const any = this.#traces.length > 0;
+    fill(this.#nothing, !any && empty(otherwise));
+    const shape = JSON.stringify(this.#traces.map(({ label }) => label));
+    if (shape !== this.#shape) this.#clear();
+    this.#shape = shape;
+    if (any) {
+      const xs = [...new Set(traces.flatMap((trace) => trace.x ?? []))].sort((a, b) => a - b);
+      const rows = this.#traces.flatMap((trace) => rowsOf(trace).map((y) => laid(trace.x, y, xs)));
+      if (this.#plot) this.#plot.setData([xs, ...rows]);
+      else this.#plot = new uPlot(this.#options(), [xs, ...rows], this.#area);
+    }
+    this.#showLegend();
+  }
+
+  remove() {
+    this.#clear();
+    this.element.remove();
+  }
+
+  #clear() {
+    this.#plot?.destroy();
+    this.#plot = null;
+  }
+
+  #options() {
+    const series = [{}];
+    const bands = [];
+    for (const trace of this.#traces) {
+      const { stroke, area, ...line } = LOOKS[trace.look];
+      const paths = isStepped(trace) ? uPlot.paths.stepped({ align: 1, alignGaps: 1 }) : undefined;
+      const points = { show: this.rounds && trace.look === "plan", size: 5, fill: colour(stroke) };
+      if (area) bands.push({ series: [series.length, series.length + 1], fill: colour(area) });
+      for (const _ of rowsOf(trace)) series.push({ ...line, stroke: colour(stroke), paths, points });
+    }
+    const grid = { stroke: colour("line"), width: 1 };
+    const axis = { font: FONT, stroke: colour("faint"), grid, ticks: { show: false } };
+    const labels = (words) => (_, values) => values.map((v) => (v === null ? "" : words(v)));
+    const x = this.rounds
+      ? { incrs: [1, 2, 5, 10, 20, 50, 100, 500], space: 30 }
+      : { splits: wholeHours, values: labels(time) };
+    const y = { size: widest, space: 28, values: labels((value) => number(value, 3)) };
+    if (this.rounds) Object.assign(y, { splits: decades, filter: (_, splits) => splits });
+    return {
+      width: this.#area.clientWidth,
+      height: this.height,
+      padding: [10, 16, 0, 0],
+      series,
+      bands,
+      axes: [{ ...axis, size: 24, ...x }, { ...axis, ...y }],
+      scales: this.rounds
+        ? { x: { time: false, range: (_, __, last) => [0.5, Math.max(last, 5) + 0.5] }, y: { distr: 3 } }
+        : { x: { time: false }, y: { range: roomy } },
+      legend: { show: false },
+      cursor: { y: false, drag: { x: false }, points: { show: false } },
+      hooks: { setCursor: [() => this.#showLegend()], draw: this.rounds ? [] : [markNow] },
+    };
+  }
+
+  /** Under the pointer, the legend gives the values too. */
+  #showLegend() {
+    const { cursor, data } = this.#plot ?? {};
+    const index = cursor?.left >= 0 ? cursor.idx : null;
+    const pointed = index !== null;
+    let row = 1;
+    const entries = this.#traces.map((trace) => {
+      const values = rowsOf(trace).map(() => pointed && number(data[row++][index]));
+      const key = h(`span.key.${trace.look}`);
+      return h("span", key, trace.label, pointed && h("b", ` ${values.reverse().join(" to ")}`));
+    });
+    const place = this.rounds ? (round) => `Round ${round}` : zonedTime;
+    fill(this.#legend, pointed && h("b", place(data[0][index])), entries);
+  }
+}
+
+/** Keeps one chart in `container` for each entry of the map `wanted`, in its order. */
+export function chartsIn(container, options) {
+  const charts = new Map();
+  return (wanted) => {
+    for (const [key, chart] of charts) {
+      if (!wanted.has(key)) charts.delete(key) && chart.remove();
+    }
+    [...wanted].forEach(([key, content], index) => {
+      if (!charts.has(key)) charts.set(key, new Chart(options));
+      const chart = charts.get(key);
+      const there = container.children[index] ?? null;
+      if (there !== chart.element) container.insertBefore(chart.element, there);
+      chart.show(content);
+    });
+  };
+}
+
+/** A trace's values at each of `xs`. A held value is repeated where it ends, to draw its step. */
+function laid(x, y, xs) {
+  let i = 0;
+  return xs.map((at) => {
+    if (at < x[0] || at > x.at(-1)) return null;
+    while (x[i + 1] <= at) i++;
+    if (x.length > y.length) return y[i] ?? (at === x[i] ? y[i - 1] : null) ?? null;
+    return at === x[i] ? y[i] : y[i] + ((y[i + 1] - y[i]) * (at - x[i])) / (x[i + 1] - x[i]);
+  });
+}
+
+/** Ticks by the local clock, so that they stay on round hours when the clocks change. */
+function wholeHours(plot, _, fromS, toS) {
+  const hoursPerLabel = (toS - fromS) / 3600 / (plot.width / 62);
+  const every = [1, 2, 3, 4, 6, 12].find((hours) => hours >= hoursPerLabel) ?? 24;
+  const ticks = [];
+  for (let atS = Math.ceil(fromS / 900) * 900; atS <= toS; atS += 900) {
+    const [hour, minute] = time(atS).split(":").map(Number);
+    if (minute === 0 && hour % every === 0) ticks.push(atS);
+  }
+  return ticks;
+}
+
+function decades(_, __, low, high) {
+  const first = Math.ceil(Math.log10(low));
+  return Array.from({ length: Math.floor(Math.log10(high)) - first + 1 }, (_, i) => 10 ** (first + i));
+}
+
+/** At least two units high, so that an idle device's rounding noise is not magnified. */
+function roomy(_, low, high) {
+  const margin = Math.max((high - low) * 0.06, 1 - (high - low) / 2);
+  return [low - margin, high + margin];
+}
+
+const widest = (_, labels) => 12 + 6.5 * Math.max(4, ...(labels ?? []).map((text) => text.length));
+
+function markNow(plot) {
+  if (!(plot.scales.x.min < clock.nowS && clock.nowS < plot.scales.x.max)) return;
+  plot.ctx.fillStyle = colour("faint")();
+  const x = Math.round(plot.valToPos(clock.nowS, "x", true));
+  plot.ctx.fillRect(x, plot.bbox.top, devicePixelRatio, plot.bbox.height);
+}

@@ -1,0 +1,34 @@
+// The columns of a statement, which the control room and a member see alike.
+
+import { h, pill } from "./dom.js";
+import { dayName, money, number } from "./words.js";
+
+export const DAY = {
+  title: "Day",
+  text: true,
+  cell: ({ market }) => (market ? dayName(market) : "All days"),
+};
+
+export const STATE = {
+  title: "State",
+  text: true,
+  cell: ({ provisional, revision, note }) => [
+    provisional ? pill("warn", "provisional") : pill("good", "final"),
+    revision > 1 && h("small", ` revision ${revision}`),
+    note && h("small", ` ${note}`),
+  ],
+};
+
+export const amount = (title, key) => ({
+  title,
+  cell: (row) => [money(row[key]), h("small", ` ${row.currency}`)],
+});
+
+export const AMOUNTS = [
+  amount("Total", "total_cents"),
+  amount("Energy", "energy_cents"),
+  amount("Fee", "fee_cents"),
+  amount("Deviation", "deviation_cents"),
+  { title: "Awarded kWh", cell: (row) => number(row.awarded_kwh, 0) },
+  { title: "Metered kWh", cell: (row) => number(row.metered_kwh, 0) },
+];

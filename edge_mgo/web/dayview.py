@@ -1,0 +1,81 @@
+"""One day at a site as the API gives it: the plan beside what was measured. Reads the store."""
+
+import numpy as np
+
+from edge_mgo.agenda import Schedule
+from edge_mgo.planning.plan import Plan, running_cost_per_hour
+from edge_mgo.plant import FLEXIBLE_LOAD, LOAD, TIE, Battery, Plant
+from edge_mgo.store import Store
+from edge_mgo.telemetry import BUCKET_S, POWER, SOC
+from tieline_core.arrays import Matrix, Vector
+from tieline_core.series import edges_of
+from tieline_core.timegrid import TimeGrid
+
+
+def day_view(
+    plant: Plant, store: Store, day: TimeGrid, schedule: Schedule | None
+) -> dict[str, object]:
+    """`schedule` is the one at hand, if any; an older day's comes from the store."""
+    schedule = schedule or store.schedule(day.label)
+    plan = schedule.plan if schedule else None
+    start_s, end_s = edges_of(day)[[0, -1]]
+    edges_s = np.append(np.arange(start_s, end_s, BUCKET_S), end_s)
+
+    def measured(name: str, quantity: str) -> Vector:
+        return store.telemetry(name, quantity, day.start).means(edges_s)[0]
+
+    roles = {name: role for name, (role, _) in plant.roles().items() if role != "breaker"}
+    actual_kw = {name: measured(name, POWER) for name in roles}
+    planned_kw = _planned_kw(plan) if plan else {}
+    return {
+        "market": day.label,
+        "actual_edges_s": edges_s,
+        "plan": schedule and _summary(schedule, plant),
+        "running_cost": _running_cost(plant, actual_kw, np.diff(edges_s) / 3600),
+        "power_kw": {
+            name: {"role": role, "actual": actual_kw[name], **_band(planned_kw.get(name))}
+            for name, role in roles.items()
+        },
+        "soc": {
+            unit.name: {"actual": measured(unit.name, SOC), **_charge(plan, unit)}
+            for unit in plant.batteries
+        },
+    }
+
+
+def _summary(schedule: Schedule, plant: Plant) -> dict[str, object]:
+    plan = schedule.plan
+    edges_s = edges_of(plan.grid)
+    # A plan that is made in the middle of a step covers only the rest of that step.
+    edges_s[0] = edges_s[1] - round(plan.hours[0] * 3600)
+    return {
+        "made": schedule.made,
+        "edges_s": edges_s,
+        "currency": plan.terms.currency,
+        "cost": plan.cost(plant),
+        "shortfalls": [each.words(plan.grid) for each in plan.shortfalls],
+    }
+
+
+def _planned_kw(plan: Plan) -> dict[str, Matrix]:
+    shift = {} if plan.load_shift_kw is None else {FLEXIBLE_LOAD: -plan.load_shift_kw}
+    return {TIE: plan.trade_kw, LOAD: plan.load_kw} | plan.power_kw | shift
+
+
+def _band(kw: Matrix | None) -> dict[str, Vector | None]:
+    if kw is None:
+        return dict.fromkeys(("low", "planned", "high"))
+    return {"low": kw.min(axis=0), "planned": kw[0], "high": kw.max(axis=0)}
+
+
+def _charge(plan: Plan | None, battery: Battery) -> dict[str, Vector | None]:
+    if plan is None or battery.name not in plan.power_kw:
+        return _band(None)
+    return dict(zip(("low", "planned", "high"), plan.soc(battery), strict=True))
+
+
+def _running_cost(plant: Plant, actual_kw: dict[str, Vector], hours: Vector) -> float:
+    """Fuel, wear and shifted load, over the time that has been measured."""
+    known_kw = {name: np.nan_to_num(kw) for name, kw in actual_kw.items()}
+    shift_kw = -known_kw[FLEXIBLE_LOAD] if plant.flexible_load else None
+    return float(np.sum(running_cost_per_hour(plant, known_kw, shift_kw) * hours))

@@ -1,0 +1,106 @@
+// A site's page for its owner: devices, the plan against what happened, costs and statements.
+
+import { chartsIn } from "./charts.js";
+import { $, empty, fill, pill, table, tile } from "./dom.js";
+import { keepLive, pickDay, showAlarms, sparingApi } from "./live.js";
+import { AMOUNTS, DAY, STATE } from "./statements.js";
+import { capital, clock, dayAndTime, dayName, flow, number, seconds } from "./words.js";
+
+const TITLES = { tie: "Tie", load: "Load", flexible_load: "Flexible load" };
+const UNITS = {
+  tie: "kW, import positive",
+  battery: "kW, discharge positive",
+  flexible_load: "kW, lowering positive",
+};
+
+const [askDays, askDay, askStatements] = [sparingApi(), sparingApi(30000), sparingApi()];
+const showCharts = chartsIn($("charts"), { height: 160 });
+
+keepLive("edge-mgo", async (status) => {
+  document.title = `${status.name} · Tieline`;
+  fill($("name"), status.name);
+  showOverview(status);
+  showAlarms(status.alarms);
+  showDevices(status.devices);
+
+  const today = status.days[0].market;
+  const market = pickDay((await askDays("days", today)).markets, today, today);
+  const news = [status.days.map((day) => day.planned_at), Math.floor(clock.nowS / 300)];
+  const day = await askDay(`days/${market}`, news);
+  showCosts(day, status.days.find((each) => each.currency)?.currency ?? "");
+  showPlan(day);
+
+  const { statements } = await askStatements("statements", today);
+  const none = empty("No statements yet. In a market, one arrives after each day ends.");
+  fill($("statements"), statements.length ? table([DAY, ...AMOUNTS, STATE], statements) : none);
+});
+
+function showOverview({ mode, observe_only, devices, days }) {
+  const tieKw = devices.tie?.power_kw ?? null;
+  const award = (title, day) => tile(title, capital(day.award), dayName(day.market));
+  fill(
+    $("tiles"),
+    tile("Control", capital(mode), observe_only ? "observing only; nothing is written" : ""),
+    tile("Tie now", tieKw === null ? "–" : flow(tieKw), tieKw === null && "no meter reading"),
+    award("Today's award", days[0]),
+    award("Tomorrow's award", days[1]),
+  );
+}
+
+function showDevices(devices) {
+  const tone = (state) => (["ok", "monitored"].includes(state) ? "good" : "bad");
+  const columns = [
+    { title: "Device", text: true, cell: (row) => row.name },
+    { title: "State", text: true, cell: (row) => pill(tone(row.state), row.state) },
+    { title: "Power kW", cell: (row) => number(row.power_kw, 1, 1) },
+    { title: "Setpoint kW", cell: (row) => number(row.setpoint_kw, 1, 1) },
+    { title: "Charge %", cell: (row) => number(percent(row.soc), 1, 1) },
+    { title: "Read, s ago", cell: (row) => number(row.age_s, 0) },
+  ];
+  const rows = Object.entries(devices).map(([name, device]) => ({ name, ...device }));
+  fill($("devices"), rows.length ? table(columns, rows) : empty("No device has been polled yet."));
+}
+
+const percent = (fraction) => (fraction === null ? null : 100 * fraction);
+
+function showCosts({ plan, running_cost, actual_edges_s }, usualCurrency) {
+  const sum = (value) =>
+    value === undefined ? "–" : `${number(value, 2, 2)} ${plan?.currency ?? usualCurrency}`;
+  const late = plan?.edges_s[0] > actual_edges_s[0];
+  const made = plan && `made ${dayAndTime(seconds(plan.made))}`;
+  fill($("state"), made ?? "There is no plan for this day.", late && ", for the rest of the day");
+  fill($("shortfalls"), plan?.shortfalls.join("; "));
+  fill(
+    $("costs"),
+    tile("Planned energy cost", sum(plan?.cost.energy), "plant and trade, as forecast"),
+    tile("Planned reserve cost", sum(plan?.cost.reserve), "what forecast errors add"),
+    tile("Expected cost", sum(plan?.cost.expected), "over all scenarios"),
+    tile("Running cost so far", sum(running_cost), "fuel, wear and shifted load, as measured"),
+  );
+}
+
+function showPlan(day) {
+  const x = day.plan?.edges_s;
+  const chart = (title, unit, { low, planned, high, actual }, scaled = (row) => row) => ({
+    title,
+    unit,
+    traces: [
+      { label: "Reserve band", look: "band", x, low: scaled(low), high: scaled(high) },
+      { label: "Plan", look: "plan", x, y: scaled(planned) },
+      { label: "Actual", look: "actual", x: day.actual_edges_s, y: scaled(actual) },
+    ],
+    otherwise: "No plan and no measurements for this day.",
+  });
+  const charts = new Map();
+  for (const [name, power] of Object.entries(day.power_kw)) {
+    const { role } = power;
+    const content = chart(TITLES[role] ?? name, UNITS[role] ?? "kW", power);
+    if (["load", "renewable"].includes(role)) content.traces[0].label = "Forecast band";
+    charts.set(`power ${name}`, content);
+    if (role === "battery") {
+      const soc = chart(name, "% charge", day.soc[name], (row) => row?.map(percent));
+      charts.set(`charge ${name}`, soc);
+    }
+  }
+  showCharts(charts);
+}

@@ -1,0 +1,111 @@
+"""The bills of a period: each member's latest statements, their totals, and the operator's ledger."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from datetime import date
+from decimal import Decimal
+from typing import NamedTuple, Self
+
+from adapters.spreadsheet import Cell
+from pso_coordinator.store import Store
+from tieline_core.errors import InputError
+from tieline_core.messages import Statement
+
+_ENERGY = "awarded_kwh", "metered_kwh"
+_MONEY = "energy_cents", "fee_cents", "deviation_cents", "total_cents"
+_LEDGER_MONEY = "bills_cents", "grid_cents", "income_cents"
+
+STATEMENT_COLUMNS = (
+    "market",
+    "site",
+    "revision",
+    "provisional",
+    "currency",
+    *_ENERGY,
+    *_MONEY,
+    "note",
+)
+TOTAL_COLUMNS = "site", "days", "provisional", "currency", *_ENERGY, *_MONEY
+LEDGER_COLUMNS = "market", "provisional", "currency", *_LEDGER_MONEY
+
+Row = dict[str, Cell]
+
+
+class Period(NamedTuple):
+    """The lowest and highest market label."""
+
+    first: str
+    last: str
+
+    @classmethod
+    def of(cls, since: str | None, until: str | None) -> Self:
+        """From two dates, both included. Either may be left open."""
+        first, last = _date(since, "from") or date.min, _date(until, "to") or date.max
+        if first > last:
+            raise InputError(f"the period ends ({last}) before it starts ({first})")
+        return cls(first.isoformat(), f"{last}T9")  # A label may go on with a time of day.
+
+
+@dataclass(frozen=True)
+class Accounts:
+    """Money is in hundredths of the currency, and positive when a member pays."""
+
+    statements: list[Row]
+    totals: list[Row]
+    """Per site and currency."""
+    ledger: list[Row]
+    """Per day, for the whole community: bills, less the grid's bill, are the income."""
+
+    @classmethod
+    def of(cls, store: Store, period: Period, site: str | None = None) -> Self:
+        """With a `site`, the statements and totals are that member's alone."""
+        by_day: defaultdict[str, list[Statement]] = defaultdict(list)
+        by_site: defaultdict[tuple[str, str], list[Statement]] = defaultdict(list)
+        statements = []
+        for name, statement in store.statements(*period):
+            by_day[statement.market].append(statement)
+            if site in (None, name):
+                by_site[name, statement.currency].append(statement)
+                fields = dict(statement, site=name)
+                statements.append({key: fields[key] for key in STATEMENT_COLUMNS})
+        ledger: list[Row] = [
+            {
+                "market": line.market,
+                "provisional": line.provisional,
+                "currency": by_day[line.market][0].currency,
+                "bills_cents": sum(each.total_cents for each in by_day[line.market]),
+                "grid_cents": line.grid_cents,
+                "income_cents": line.income_cents,
+            }
+            for line in store.ledger(*period)
+            if by_day[line.market]
+        ]
+        return cls(statements, [_total(*key, by_site[key]) for key in sorted(by_site)], ledger)
+
+    def sheet(self, table: str) -> list[list[Cell]]:
+        """A table with its header, and with money in whole units, as people read it."""
+        tables = {
+            "statements": (STATEMENT_COLUMNS, self.statements),
+            "totals": (TOTAL_COLUMNS, self.totals),
+            "ledger": (LEDGER_COLUMNS, self.ledger),
+        }
+        columns, rows = tables[table]
+        header: list[Cell] = [column.removesuffix("_cents") for column in columns]
+        return [header, *([_in_units(key, row[key]) for key in columns] for row in rows)]
+
+
+def _date(text: str | None, field: str) -> date | None:
+    try:
+        return date.fromisoformat(text) if text else None
+    except ValueError:
+        raise InputError(f"must be a date like 2026-06-15, not {text!r:.40}", field=field) from None
+
+
+def _total(site: str, currency: str, statements: list[Statement]) -> Row:
+    provisional = any(each.provisional for each in statements)
+    sums = {key: round(sum(getattr(s, key) for s in statements), 3) for key in _ENERGY + _MONEY}
+    return dict(site=site, days=len(statements), provisional=provisional, currency=currency, **sums)
+
+
+def _in_units(column: str, value: Cell) -> Cell:
+    return Decimal(value).scaleb(-2) if column.endswith("_cents") else value

@@ -1,0 +1,109 @@
+"""Turns a meter's own export into readings for the days that the coordinator bills."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+import numpy as np
+
+from adapters.series.reader import read_file
+from adapters.series.units import converted, is_energy
+from pso_coordinator.settlement import Metered
+from pso_coordinator.store import Store
+from tieline_core.arrays import Vector
+from tieline_core.errors import InputError, located
+from tieline_core.messages import LARGEST_KW, MeterReading
+from tieline_core.series import Series, edges_of
+from tieline_core.sources import Layout
+from tieline_core.timegrid import TimeGrid
+
+_ROWS_THAT_SUGGEST_A_COUNTER = 3
+
+
+@dataclass(frozen=True)
+class Correction:
+    """One day of a site: what is stored, and what the file says (NaN where it is silent)."""
+
+    grid: TimeGrid
+    stored: Metered
+    energy_kwh: Vector
+    spread: Vector
+    """Per step, true where the file's interval is longer, and its energy was shared out evenly."""
+
+    @property
+    def corrected_kwh(self) -> Vector:
+        return np.where(np.isnan(self.energy_kwh), self.stored.energy_kwh, self.energy_kwh)
+
+    def readings(self) -> list[MeterReading]:
+        return [
+            MeterReading(
+                start=self.grid.start_of(step),
+                minutes=self.grid.step_minutes,
+                energy_kwh=float(self.energy_kwh[step]),
+                quality="interpolated" if self.spread[step] else "measured",
+            )
+            for step in np.flatnonzero(np.isfinite(self.energy_kwh)).tolist()
+        ]
+
+
+def read_net_kw(path: Path, layout: Layout, export_column: str | None, scale: float) -> Series:
+    """The site's net purchase, from one column or from a column for each direction."""
+    net = _read_kw(path, layout)
+    if export_column:
+        sold = _read_kw(path, layout.model_copy(update={"column": export_column}))
+        _, ours, theirs = np.intersect1d(net.starts, sold.starts, return_indices=True)
+        if np.array_equal(net.values, sold.values) and net.values.any():
+            raise InputError(
+                "is the column of imports too; name that with --column", path, export_column
+            )
+        kw = net.values[ours] - np.abs(sold.values[theirs])
+        net = Series(net.starts[ours], net.ends[ours], kw, net.unit)
+    if not (np.abs(net.values * scale) <= LARGEST_KW).all():
+        raise InputError("has values that no tie can carry; check --unit and --scale", path)
+    return replace(net, values=net.values * scale)
+
+
+def corrections(store: Store, site: str, net_kw: Series, now: datetime) -> Iterator[Correction]:
+    """For each stored day that has steps which the file covers in full and which are over."""
+    if not len(net_kw):
+        return
+    first, last = (datetime.fromtimestamp(s, UTC) for s in (net_kw.starts[0], net_kw.ends[-1]))
+    margin = timedelta(days=26)  # The longest day that a horizon can have, and any zone's offset.
+    for market in store.markets():
+        near = f"{first - margin:%Y-%m-%d}" <= market <= f"{last + timedelta(days=2):%Y-%m-%d}"
+        if not (near and (day := store.day(market)) and site in day.seats):
+            continue
+        grid, edges = day.terms.grid, edges_of(day.terms.grid)
+        kw, covered = net_kw.means(edges)
+        usable = (covered == 1) & (edges[1:] <= now.timestamp())
+        if usable.any():
+            exact = np.isin(edges[:-1], net_kw.starts) & np.isin(edges[1:], net_kw.ends)
+            energy_kwh = np.where(usable, kw * grid.step_hours, np.nan)
+            yield Correction(grid, store.metered(site, grid), energy_kwh, ~exact)
+
+
+def contradiction(found: list[Correction]) -> str | None:
+    """Where the site's own readings show that the file has been misread, how."""
+    pairs = np.hstack([[each.stored.energy_kwh, each.energy_kwh] for each in found])
+    stored, given = pairs[:, np.isfinite(pairs).all(axis=0)]
+    if np.abs(given + stored).sum() < np.abs(given - stored).sum() / 4:
+        return "has the opposite sign to the site's own readings; try --scale=-1"
+    sizes = np.abs(given).sum(), np.abs(stored).sum()
+    if min(sizes) > 0 and max(sizes) > 3 * min(sizes):
+        times = sizes[0] / sizes[1]
+        return f"gives {times:.3g} times the site's own readings; check --unit and --scale"
+    return None
+
+
+def _read_kw(path: Path, layout: Layout) -> Series:
+    reading = read_file(path, layout)
+    series = replace(reading.series, unit=reading.unit)
+    with located(path, reading.column):
+        if series.unit is None:
+            raise InputError("gives no unit; add --unit kWh or --unit kW")
+        rises = np.diff(series.values)
+        rising = len(series) >= _ROWS_THAT_SUGGEST_A_COUNTER and rises.min() >= 0 and rises.any()
+        if layout.cumulative is None and is_energy(series.unit) and rising:
+            raise InputError("only rises; add --cumulative for a counter, or else --no-cumulative")
+        return converted(series, "power")

@@ -1,0 +1,24 @@
+"""The control room's page and its JSON API. docs/control-room.md describes both."""
+
+from collections.abc import Awaitable, Callable
+from contextlib import AbstractAsyncContextManager
+from pathlib import Path
+
+from adapters.web.server import serve
+from adapters.web.settings import PageSettings
+from pso_coordinator.desk import Desk
+from pso_coordinator.status import CoordinatorStatus
+from pso_coordinator.web.api import Api
+
+PAGE_PORT = 8460
+
+
+def serve_page(
+    settings: PageSettings,
+    desk: Desk,
+    status: Callable[[], CoordinatorStatus],
+    clear_again: Callable[[str], Awaitable[None]],
+) -> AbstractAsyncContextManager[str | None]:
+    """Yields the page's URL, or `None` with the reason in the log."""
+    routes = Api(desk, status, clear_again).routes()
+    return serve(settings, PAGE_PORT, Path(__file__).with_name("static"), routes)

@@ -1,0 +1,110 @@
+// One day's market: prices, the exchange with the main grid, the rounds, and clearing it again.
+
+import { Chart } from "./charts.js";
+import { $, fill, h, pill } from "./dom.js";
+import { Refusal, api, refreshNow } from "./live.js";
+import { clock, count, dayAndTime, dayName, number, seconds } from "./words.js";
+
+const TONES = { cleared: "good", "stopped early": "warn", "no trade": "warn" };
+const SMALLEST_KW = 0.01; // A logarithmic axis has no zero.
+const NAMES_SHOWN = 3;
+
+const [prices, exchange, rounds] = [new Chart(), new Chart(), new Chart({ rounds: true })];
+$("market").append(prices.element, exchange.element, rounds.element);
+
+const isRunning = (live) => ["joining", "bidding"].includes(live?.state);
+
+export function progressOf(live) {
+  if (live.state === "not open") {
+    const opensS = seconds(live.opens_at);
+    return `${opensS > clock.nowS ? "opens" : "was due"} ${dayAndTime(opensS)}`;
+  }
+  const done = count(live.rounds.length, "round");
+  if (!isRunning(live)) return `${done}, ${live.acknowledged.length} acknowledged`;
+  const late = live.waiting_for;
+  const names = late.length > NAMES_SHOWN ? count(late.length, "site") : late.join(", ");
+  return late.length ? `${done}, waiting for ${names}` : done;
+}
+
+/** The traces of a trade in its reserve band against the meter. */
+export const tradeTraces = (x, { trade_kw, low_kw, high_kw, metered_kw } = {}) => [
+  { label: "Reserve band", look: "band", x, low: low_kw, high: high_kw },
+  { label: "Agreed", look: "plan", x, y: trade_kw },
+  { label: "Metered", look: "actual", x, y: metered_kw },
+];
+
+/** `day` is null until the market has a result. */
+export function showMarket(status, market, day) {
+  const live = status.markets.find((each) => each.market === market);
+  const state = live?.state ?? day?.state ?? "not open";
+  fill(
+    $("state"),
+    pill(TONES[state] ?? "", state),
+    live && h("small", progressOf(live)),
+    day?.fallback && pill("warn", `on fallback prices: ${day.fallback}`),
+  );
+  offerClearing(market === status.next_day && Object.keys(status.sites).length > 0, live);
+
+  const x = day?.edges_s;
+  const otherwise = "This appears once the market has cleared.";
+  prices.show({
+    title: "Prices",
+    unit: day?.currency ? `${day.currency}/MWh` : "per MWh",
+    traces: [
+      { label: "Grid's sell to buy", look: "between", x, low: day?.sell_per_mwh, high: day?.buy_per_mwh },
+      { label: "Market", look: "plan", x, y: day?.price_per_mwh },
+    ],
+    otherwise,
+  });
+  exchange.show({
+    title: "Main grid",
+    unit: "kW, import positive",
+    traces: tradeTraces(x, day?.exchange),
+    otherwise: day ? "No trade was agreed, and not every meter has reported yet." : otherwise,
+  });
+  showRounds(live?.rounds ?? day?.rounds ?? [], state);
+}
+
+function showRounds(progress, state) {
+  const x = progress.map((_, index) => index + 1);
+  const kw = (key) => progress.map((round) => Math.max(round[key], SMALLEST_KW));
+  rounds.show({
+    title: "Convergence",
+    unit: "kW by round",
+    aside: x.length > 0 && h("small", `${number(progress.at(-1).mismatch_kw)} kW left`),
+    traces: [
+      { label: "Largest mismatch", look: "plan", x, y: kw("mismatch_kw") },
+      { label: "Tolerance", look: "limit", x, y: kw("tolerance_kw") },
+    ],
+    otherwise:
+      state === "no trade"
+        ? "No rounds were held. Each site plans alone and is billed at grid prices."
+        : "Rounds appear here as the sites bid.",
+  });
+}
+
+function offerClearing(allowed, live) {
+  $("clear").hidden = !allowed;
+  if (!allowed) return fill($("refusal"));
+  const when = live.state === "not open" ? "now" : "again";
+  fill($("clear"), `Clear ${when}`);
+  $("clear").disabled = isRunning(live);
+  $("clear").onclick = () => {
+    fill($("question"), `Clear ${dayName(live.market)} ${when}?`);
+    $("proceed").onclick = () => clear(live.market);
+    $("cancel").onclick = () => $("confirm").close();
+    $("confirm").showModal();
+  };
+}
+
+async function clear(market) {
+  $("confirm").close();
+  fill($("refusal"));
+  try {
+    await api(`days/${market}/clear`, "POST");
+  } catch (error) {
+    const unsure = "No answer came. See whether the market opens before you try again.";
+    fill($("refusal"), error instanceof Refusal ? `Not cleared: ${error.message}` : unsure);
+  }
+  refreshNow();
+}

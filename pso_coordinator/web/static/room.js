@@ -1,0 +1,61 @@
+// The control room's page: how things stand, then one day's market and sites, then the bills.
+
+import { showBills } from "./bills.js";
+import { $, fill, tile } from "./dom.js";
+import { keepLive, pickDay, showAlarms, sparingApi } from "./live.js";
+import { progressOf, showMarket } from "./market.js";
+import { showSites } from "./sites.js";
+import { capital, clock, count, flow, number } from "./words.js";
+
+const [askDays, askDay, askToday] = [sparingApi(), sparingApi(), sparingApi()];
+
+keepLive("pso-coordinator", async (status) => {
+  const current = status.markets.map(({ market }) => market);
+  const states = status.markets.map((m) => [m.market, m.state, m.acknowledged.length]);
+  const news = [states, Math.floor(clock.nowS / 300)];
+  const stored = (await askDays("days", states)).markets;
+  const load = (ask, market) => (stored.includes(market) ? ask(`days/${market}`, news) : null);
+
+  const markets = [...new Set([...stored, ...current])].sort();
+  const market = pickDay(markets, status.today, current[0] ?? markets.at(-1));
+  const today = await load(askToday, status.today);
+  const day = market === status.today ? today : await load(askDay, market);
+
+  showOverview(status, today);
+  showMarket(status, market, day);
+  showSites(status, day);
+  await showBills(status);
+});
+
+function showOverview(status, today) {
+  const sites = Object.entries(status.sites);
+  const up = sites.filter(([, site]) => site.up).length;
+  const flows = sites.map(([, site]) => site.tie_kw).filter((kw) => kw !== null);
+  const next = status.markets.find(({ market }) => market === status.next_day);
+  const silent = up < sites.length ? `${sites.length - up} silent` : "all are reporting";
+  fill(
+    $("tiles"),
+    tile("Sites up", `${up} of ${sites.length}`, sites.length ? silent : "the roster is empty"),
+    tile(
+      "Main grid now",
+      flows.length ? flow(flows.reduce((a, b) => a + b)) : "–",
+      `from ${flows.length} of ${count(sites.length, "tie meter")}`,
+    ),
+    priceTile(today),
+    tile("Next day's market", next ? capital(next.state) : "–", next && progressOf(next)),
+  );
+  showAlarms(
+    status.alarms,
+    sites
+      .filter(([, site]) => site.alarms)
+      .map(([name, site]) => `${name} has ${count(site.alarms, "alarm")}; ask its owner`),
+  );
+}
+
+function priceTile(today) {
+  if (!today) return tile("Market price now", "–", "no prices for today");
+  const step = today.edges_s.findLastIndex((edge) => edge <= clock.nowS);
+  const [buy, sell] = [today.buy_per_mwh, today.sell_per_mwh].map((row) => number(row[step]));
+  const price = today.price_per_mwh && `${number(today.price_per_mwh[step])} ${today.currency}/MWh`;
+  return tile("Market price now", price ?? "No market", `grid: buy at ${buy}, sell at ${sell}`);
+}
