@@ -60,6 +60,11 @@ class Bidder:
             self.session, self.declined = Session(invite), None
         return invite.reply(Join, now.wall, tie_limit_kw=self.agenda.plant.tie_limit_kw)
 
+    def expire(self, now: Now) -> None:
+        """Once the day is under way the plans that were bid no longer start from the truth."""
+        if self.session and now.wall >= self.session.invite.terms.grid.start + CLOCK_TOLERANCE:
+            self.session = None
+
     def quoted(self, quote: Quote, now: Now) -> Message | None:
         if not (self.session and self._in_session(quote)):
             raise RefusedError("the quote is for a market that we are not in")

@@ -91,6 +91,7 @@ class Site:
             at, shifted_kwh = self._shifted
             if at and self.config.horizon.day_at(now.wall).covers(at):
                 steering.track = replace(steering.track, shifted_kwh=shifted_kwh)
+        self.bidder.expire(now)
         schedule, caps = self.agenda.in_force(now.wall), steering.track.setpoints
         plan = schedule.plan if schedule else None
         setpoints = steering.cycle(now, polls, plan, self._weights(schedule, now))

@@ -114,6 +114,11 @@ class Calendar(Table):
                 f"step_minutes of {self.step_minutes} does not fill every day; "
                 "choose a divisor of 60, or give start and steps"
             )
+        zone = ZoneInfo(self.timezone)
+        winter, summer = (datetime(2026, month, 1, tzinfo=zone) for month in (1, 7))
+        shift = summer.astimezone(UTC) - winter.astimezone(UTC) - (summer - winter)
+        if self.steps is None and shift % timedelta(minutes=self.step_minutes):
+            raise ValueError(f"step_minutes must divide the clock change of {self.timezone}")
         return self
 
     @property

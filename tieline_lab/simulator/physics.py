@@ -127,4 +127,4 @@ class EnergyMeter(Machine):
         return Reading(self.power_kw, None, imported, exported, breaker_closed=self.breaker_closed)
 
     def count(self, mean_kw: float, seconds: float) -> None:
-        self.counters_kwh[mean_kw < 0] += abs(mean_kw) * seconds / 3600
+        self.counters_kwh[1 if mean_kw < 0 else 0] += abs(mean_kw) * seconds / 3600

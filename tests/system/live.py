@@ -1,0 +1,113 @@
+"""Shorthand for driving and questioning a community of real processes."""
+
+import asyncio
+from contextlib import closing
+
+import aiomqtt
+import numpy as np
+import psutil
+
+from edge_mgo.store import Store as SiteStore
+from pso_coordinator.store import Store as RoomStore
+from tieline_lab.configs import COORDINATOR
+
+
+class Live:
+    def __init__(self, town, stack):
+        self.town, self.world, self._stack = town, town.world, stack
+        self.market = town.world.case.terms.grid.label
+        self.prefix = town.documents[COORDINATOR]["broker"]["topic_prefix"]
+        for name, document in town.documents.items():
+            document["page"] = {"enabled": False}
+            if name != COORDINATOR:
+                document["control"]["solver"] = "piqp"
+
+    def __getattr__(self, name):
+        return getattr(self.town, name)
+
+    def alarms(self, name):
+        status = self.room() if name == COORDINATOR else self.site(name)
+        return {alarm.key: alarm.text for alarm in status.alarms}
+
+    def store(self, name):
+        kind = RoomStore if name == COORDINATOR else SiteStore
+        return closing(kind(self.state_folder(name), read_only=True))
+
+    def day(self, market=None):
+        with self.store(COORDINATOR) as store:
+            return store.day(market or self.market)
+
+    def schedule(self, name, market=None):
+        with self.store(name) as store:
+            return store.schedule(market or self.market)
+
+    def workers(self, name):
+        return psutil.Process(self.processes[name].pid).children()
+
+    async def run(self, minutes, patient=True):
+        for _ in range(round(minutes * 60 / self.world.tick_s)):
+            await self.tick(patient=patient)
+
+    async def until(self, condition, moving=False):
+        """Cycle, with time standing still unless `moving`, until `condition()` holds."""
+        async with asyncio.timeout(90):
+            while not await asyncio.to_thread(condition):
+                await (self.tick(patient=False) if moving else self.cycle())
+                await asyncio.sleep(0.1)
+
+    async def traders(self, market=None):
+        """Wait until every running site has the market's result on disk, and name who trades."""
+        market = market or self.market
+        sites = [name for name in self.processes if name != COORDINATOR]
+
+        def held(name):
+            with self.store(name) as store:
+                return {each.award.market: each.award for each in store.saved().held}.get(market)
+
+        def agreed():
+            day = self.day(market)
+            return day and all(day.seats[name].acknowledged and held(name) for name in sites)
+
+        await self.until(agreed)
+        day = self.day(market)
+        for name in sites:
+            assert held(name).run == day.run
+            assert np.array_equal(held(name).trade_kw, day.seats[name].agreed_kw)
+        return [name for name, seat in day.seats.items() if seat.agreed_kw is not None]
+
+    async def client(self, *topics):
+        port = self.documents[COORDINATOR]["broker"]["port"]
+        client = await self._stack.enter_async_context(aiomqtt.Client("127.0.0.1", port))
+        for topic in topics:
+            await client.subscribe(f"{self.prefix}/{topic}")
+        return client
+
+    async def in_round(self, number, action):
+        """A task that does `action` the moment that round's first quote is seen."""
+        client = await self.client("down/+/quote")
+
+        async def watch():
+            async for message in client.messages:
+                if f'"round":{number},'.encode() in message.payload:
+                    return await action()
+            return None
+
+        return asyncio.create_task(watch())
+
+    async def bills(self):
+        """Run to the end of the day, and wait for its final statements."""
+        while self.world.now < self.world.case.terms.grid.end:
+            await self.tick()
+
+        def final():
+            with self.store(COORDINATOR) as store:
+                statements = dict(store.statements(self.market, self.market))
+            return (
+                statements
+                if statements and not any(s.provisional for s in statements.values())
+                else None
+            )
+
+        await self.until(final)
+        assert self.world.violations == []
+        return final()
