@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 
 from adapters.console import run_subcommands
-from tieline_lab.commands import demo, plan, series, simulate
+from tieline_lab.commands import backtest, demo, plan, series, simulate, study
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     purpose = "Plan, simulate and study microgrids that share energy and reserve."
-    return run_subcommands("tieline", purpose, [demo, plan, series, simulate], argv)
+    return run_subcommands(
+        "tieline", purpose, [backtest, demo, plan, series, simulate, study], argv
+    )

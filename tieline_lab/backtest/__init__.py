@@ -1,0 +1,1 @@
+"""Many days in closed loop, on historical series: what joining the market is worth."""

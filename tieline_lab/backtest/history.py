@@ -1,0 +1,203 @@
+"""A backtest file, and the days of prices and weather that it names."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, timedelta
+from pathlib import Path
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import Field, field_validator
+
+from adapters.series import SeriesLoader, SeriesMissing
+from adapters.tomlfile import load_toml
+from edge_mgo.forecast.settings import Uncertain
+from edge_mgo.plant import LOAD, Plant
+from pso_coordinator.clearing import ClearingSettings
+from pso_coordinator.config import CoordinatorConfig, Timetable
+from tieline_core.arrays import Matrix
+from tieline_core.errors import InputError, located
+from tieline_core.market import Terms
+from tieline_core.series import Series
+from tieline_core.settings import NonNegative, Table
+from tieline_core.timegrid import Calendar, TimeGrid
+from tieline_lab.case import CaseFile
+
+WARM_UP = timedelta(days=7)
+"""History left for the forecaster to learn from, where no first day is given."""
+
+
+class Settings(Table):
+    """The `[backtest]` table."""
+
+    first_day: Annotated[date, Field(strict=False)] | None = None
+    last_day: Annotated[date, Field(strict=False)] | None = None
+    history_days_earlier: Annotated[int, Field(ge=-36600, le=36600)] = 0
+    """Pairs load and renewables of another year with the prices."""
+    cycle_minutes: Annotated[float, Field(ge=1, le=15)] = 15.0
+    shed_per_mwh: NonNegative | None = None
+    unserved_per_mwh: NonNegative | None = None
+    stored_per_mwh: NonNegative | None = None
+    notes: list[str] = Field(default_factory=list)
+    """The data's credit and limits, shown with the result."""
+
+
+class BacktestFile(CaseFile):
+    """A case whose loads and renewables have a `history_kw`, and whose horizon has no start."""
+
+    horizon: Calendar = Field(default_factory=Calendar)
+    backtest: Settings = Field(default_factory=Settings)
+    timetable: Timetable = Field(default_factory=Timetable)
+    clearing: ClearingSettings = Field(default_factory=ClearingSettings)
+
+    @field_validator("horizon")
+    @classmethod
+    def _has_a_start(cls, horizon: Calendar) -> Calendar:
+        if horizon.start is not None:
+            raise ValueError(
+                "a backtest takes no start or steps; give first_day and last_day in [backtest], "
+                "and a history_kw for each load and renewable"
+            )
+        return horizon
+
+
+@dataclass(frozen=True)
+class PastDay:
+    terms: Terms
+    opening: datetime
+    """Of its market, on the day before."""
+    actual_kw: list[Mapping[str, Matrix]]
+    """Per site, the load and each renewable's available power, as `[step][cycle]`."""
+
+
+@dataclass(frozen=True)
+class History:
+    name: str
+    file: BacktestFile
+    loader: SeriesLoader
+    days: list[PastDay]
+
+    @classmethod
+    def load(cls, path: Path, first: date | None = None, last: date | None = None) -> Self:
+        """`first` and `last` override the file's. Raises `InputError`."""
+        file = load_toml(path, BacktestFile)
+        loader, settings = SeriesLoader(file.horizon), file.backtest
+        with located(path):
+            reader = _Reader(file, loader)
+            days = reader.period(first or settings.first_day, last or settings.last_day)
+        return cls(file.name or path.stem, file, loader, days)
+
+    @property
+    def plants(self) -> list[Plant]:
+        return self.file.microgrids
+
+    @property
+    def step_hours(self) -> float:
+        return self.file.horizon.step_minutes / 60
+
+    @property
+    def cycles_per_step(self) -> int:
+        return _cycles_per_step(self.file)
+
+    @property
+    def day_starts(self) -> list[int]:
+        """Each day's first step, counted through the whole period."""
+        return [0, *np.cumsum([day.terms.grid.steps for day in self.days[:-1]]).tolist()]
+
+    @property
+    def prices_per_mwh(self) -> Matrix:
+        """The grid's buying and selling price through the whole period."""
+        return np.hstack([[day.terms.buy_per_mwh, day.terms.sell_per_mwh] for day in self.days])
+
+
+def uncertain_in(plant: Plant) -> Iterator[tuple[str, Uncertain]]:
+    if plant.load:
+        yield LOAD, plant.load
+    yield from ((unit.name, unit) for unit in plant.renewables)
+
+
+def _cycles_per_step(file: BacktestFile) -> int:
+    return math.ceil(file.horizon.step_minutes / file.backtest.cycle_minutes)
+
+
+def _field(plant: Plant, name: str) -> str:
+    table = name if name == LOAD else f"renewables[{name}]"
+    return f"microgrids[{plant.name}].{table}.history_kw"
+
+
+class _Reader:
+    def __init__(self, file: BacktestFile, loader: SeriesLoader) -> None:
+        self.file, self.loader = file, loader
+        self.shift = timedelta(days=file.backtest.history_days_earlier)
+        self.room = CoordinatorConfig(
+            horizon=file.horizon, market=file.market, timetable=file.timetable
+        )
+        self.series: dict[str, Series] = {}
+        for plant in file.microgrids:
+            for name, spec in uncertain_in(plant):
+                with located(field=_field(plant, name)):
+                    if spec.history_kw is None:
+                        raise InputError("is required: it is what happened in the period")
+                    series = loader.whole(spec.history_kw, "power")
+                    if not len(series):
+                        raise InputError("has no values")
+                    if name != LOAD and series.values.mean() < 0:
+                        raise InputError("is negative on average; scale = -1 turns a file round")
+                    self.series[_field(plant, name)] = series
+        if not self.series:
+            raise InputError("no site has a load or a renewable", field="microgrids")
+
+    def period(self, first: date | None, last: date | None) -> list[PastDay]:
+        """An end that is not given lies as far out as the histories and the prices reach."""
+        begins = max(series.starts[0] for series in self.series.values())
+        ends = min(series.ends[-1] for series in self.series.values())
+        start = first or self._date(begins) + WARM_UP
+        end = last or self._date(ends) - timedelta(days=1)
+        if end < start:
+            raise InputError(
+                f"there is no day from {start} to {end}; the histories share "
+                f"{self._date(begins)} to {self._date(ends - 1)}, of which the first "
+                f"{WARM_UP.days} days are for learning unless a first day is given"
+            )
+        while first is None and start < end and not self._has_prices(start):
+            start += timedelta(days=1)
+        while last is None and start < end and not self._has_prices(end):
+            end -= timedelta(days=1)
+        return [self._day(start + timedelta(days=n)) for n in range((end - start).days + 1)]
+
+    def _date(self, seconds: float) -> date:
+        return self.file.horizon.day_at(datetime.fromtimestamp(seconds, UTC) + self.shift).day
+
+    def _terms(self, day: date) -> Terms:
+        horizon, rules = self.file.horizon, self.file.market
+        if not date(1900, 1, 1) < day < date(2200, 1, 1):
+            raise InputError(f"there is no data for {day}")
+        grid = TimeGrid.of_day(day, horizon.timezone, horizon.step_minutes)
+        with located(field="market"):
+            return rules.terms(grid, *self.loader.prices(rules, grid))
+
+    def _has_prices(self, day: date) -> bool:
+        try:
+            self._terms(day)
+        except SeriesMissing:
+            return False
+        return True
+
+    def _day(self, day: date) -> PastDay:
+        terms = self._terms(day)
+        actual: list[Mapping[str, Matrix]] = [
+            {name: self._actual(plant, name, terms.grid) for name, _ in uncertain_in(plant)}
+            for plant in self.file.microgrids
+        ]
+        return PastDay(terms, self.room.opening_of(terms.grid), actual)
+
+    def _actual(self, plant: Plant, name: str, grid: TimeGrid) -> Matrix:
+        then = grid.model_copy(update={"start": grid.start - self.shift})
+        field, cycles = _field(plant, name), grid.steps * _cycles_per_step(self.file)
+        edges = np.linspace(then.start.timestamp(), then.end.timestamp(), cycles + 1)
+        kw, covered = self.series[field].means(edges.round().astype(np.int64))
+        if (covered < 1).any():
+            advice = "shorten the period, or fill gaps with the gaps setting"
+            raise InputError(f"{self.series[field].gap_in(then)}; {advice}", field=field)
+        return kw.reshape(grid.steps, -1)

@@ -1,0 +1,76 @@
+"""Self-consumption: what a site does with no forecast, plan or market.
+
+Batteries take the site's surplus and cover its deficit. Generators cover the rest where their fuel
+is cheaper than the grid, or the tie is full. Flexible load is lowered, and renewables curtailed,
+only to keep the tie limit.
+"""
+
+from collections.abc import Sequence
+from datetime import datetime
+
+from edge_mgo.control.levers import Lever, battery_limits, flexible_limits
+from edge_mgo.control.track import Setpoints, Track
+from edge_mgo.plant import FLEXIBLE_LOAD
+from pso_coordinator.day import Day, Seat
+from tieline_core.market import Terms
+from tieline_lab.backtest.history import History
+from tieline_lab.simulator.site import SimulatedSite
+
+
+class SelfConsumption:
+    def __init__(self, history: History) -> None:
+        self._calendar, self._plants = history.file.horizon, history.plants
+        self._hours = history.step_hours / history.cycles_per_step
+        self._tracks = [Track.at_start_of_operation(plant) for plant in history.plants]
+        self._last: datetime | None = None
+        self._terms: dict[str, Terms] = {}
+
+    def open(self, index: int, terms: Terms, at: datetime) -> Day:
+        self._terms[terms.grid.label] = terms
+        return Day(terms=terms, run=0, seats={each.name: Seat(column=1) for each in self._plants})
+
+    def steer(self, at: datetime, sites: Sequence[SimulatedSite]) -> list[Setpoints]:
+        day = self._calendar.day_at(at)
+        buy_per_mwh = self._terms[day.label].buy_per_mwh[day.index_at(at)]
+        hours, self._last = (at - (self._last or at)).total_seconds() / 3600, at
+        for seat, site in enumerate(sites):
+            readings = {name: machine.reading() for name, machine in site.suppliers.items()}
+            track = self._tracks[seat]
+            self._tracks[seat] = track.advanced(site.plant, day, at, hours, readings)
+        return [
+            self._setpoints(site, track, buy_per_mwh)
+            for site, track in zip(sites, self._tracks, strict=True)
+        ]
+
+    def _setpoints(self, site: SimulatedSite, track: Track, buy_per_mwh: float) -> Setpoints:
+        plant, levers = site.plant, self._at_rest(site, track)
+        engines = sorted(plant.generators, key=lambda unit: unit.cost_per_mwh)
+        tie_kw = site.load.power_kw - sum(lever.kw for lever in levers.values())
+        cheap = [unit.name for unit in engines if unit.cost_per_mwh < buy_per_mwh]
+        for name in (*site.batteries, *cheap):
+            tie_kw = levers[name].move(tie_kw, within_plan=False)
+
+        beyond_kw = tie_kw - min(max(tie_kw, -plant.tie_limit_kw), plant.tie_limit_kw)
+        steered = plant.steered
+        for name in (*(unit.name for unit in engines), FLEXIBLE_LOAD, *site.harvesters):
+            if name in steered:
+                beyond_kw = levers[name].move(beyond_kw, within_plan=False)
+        uncapped = [name for name in site.harvesters if levers[name].kw == levers[name].limits[1]]
+        return {name: None if name in uncapped else levers[name].kw for name in steered}
+
+    def _at_rest(self, site: SimulatedSite, track: Track) -> dict[str, Lever]:
+        plant, step_hours = site.plant, self._calendar.step_minutes / 60
+        levers = {}
+        for unit in plant.generators:
+            reach = unit.reach_kw(track.previous_kw.get(unit.name), step_hours)
+            levers[unit.name] = Lever(reach[0], reach, reach)
+        for name, battery in site.batteries.items():
+            reach = battery_limits(battery.unit, battery.soc, self._hours)
+            levers[name] = Lever(0.0, reach, reach)
+        for name, harvester in site.harvesters.items():
+            reach = min(harvester.available_kw, 0.0), harvester.available_kw
+            levers[name] = Lever(reach[1], reach, reach)
+        if load := plant.flexible_load:
+            reach = 0.0, flexible_limits(load, track.shifted_kwh, self._hours, None, 0, 0.0)[1]
+            levers[FLEXIBLE_LOAD] = Lever(0.0, reach, reach)
+        return levers

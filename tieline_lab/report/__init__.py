@@ -1,0 +1,1 @@
+"""Self-contained HTML reports: tables, and plots as inline SVG."""

@@ -1,0 +1,1 @@
+"""The case studies of the paper (section V), on any case."""
