@@ -1,4 +1,4 @@
-"""The bills of a period: each member's latest statements, their totals, and the operator's ledger."""
+"""The bills of a period: the latest statements, their totals, and the operator's ledger."""
 
 from collections import defaultdict
 from dataclasses import dataclass

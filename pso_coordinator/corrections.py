@@ -6,6 +6,7 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from adapters.series.reader import read_file
 from adapters.series.units import converted, is_energy
@@ -28,8 +29,8 @@ class Correction:
     grid: TimeGrid
     stored: Metered
     energy_kwh: Vector
-    spread: Vector
-    """Per step, true where the file's interval is longer, and its energy was shared out evenly."""
+    spread: NDArray[np.bool_]
+    """Per step, true where an interval of the file reaches beyond it, and was shared out."""
 
     @property
     def corrected_kwh(self) -> Vector:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pso_coordinator.day import Seat
+from pso_coordinator.day import Day, Seat
 from pso_coordinator.status import state_of
 from pso_coordinator.store import Store
-from tieline_core.arrays import Matrix
+from tieline_core.arrays import Matrix, Vector
 from tieline_core.series import edges_of
 
 
@@ -29,7 +29,7 @@ def day_view(store: Store, market: str) -> dict[str, object] | None:
         "price_per_mwh": None if day.prices_per_mwh is None else day.prices_per_mwh[0],
         "exchange": {
             **_band(np.sum(standing, axis=0) if standing else None),
-            "metered_kw": sum(metered_kw.values(), np.zeros(grid.steps)),
+            **_all_meters(day, metered_kw),
         },
         "sites": {
             site: {
@@ -41,6 +41,19 @@ def day_view(store: Store, market: str) -> dict[str, object] | None:
             }
             for site, seat in seats.items()
         },
+    }
+
+
+def _all_meters(day: Day, metered_kw: dict[str, Vector]) -> dict[str, object]:
+    """As in the bills, a site's agreed trade stands in for a reading that it has not sent."""
+    total_kw, meters = np.zeros((2, day.terms.grid.steps))
+    for site, kw in metered_kw.items():
+        agreed_kw = day.seats[site].agreed_kw
+        total_kw += np.where(np.isnan(kw), 0.0 if agreed_kw is None else agreed_kw[0], kw)
+        meters += np.isfinite(kw)
+    return {
+        "metered_kw": np.where(meters > 0, total_kw, np.nan),
+        "estimated_steps": int(((meters > 0) & (meters < len(metered_kw))).sum()),
     }
 
 

@@ -16,6 +16,7 @@ const LOOKS = {
 
 const colour = (name) => () => getComputedStyle(document.body).getPropertyValue(`--${name}`);
 const rowsOf = (trace) => (trace.low ? [trace.high, trace.low] : [trace.y]);
+const keyOf = (trace) => h(`span.key.${trace.look}`);
 const isStepped = (trace) => trace.x.length > rowsOf(trace)[0].length;
 
 export class Chart {
@@ -24,15 +25,16 @@ export class Chart {
   #drawn;
   #traces = [];
   #head = h("div.row");
-  #area = h("div.plot");
+  #values = h("div.values");
+  #area = h("div.plot", this.#values);
   #nothing = h("div");
   #legend = h("div.row.legend");
   #remark = h("p.notice.warn");
   element = h("div.card", this.#head, this.#area, this.#nothing, this.#legend, this.#remark);
 
   /** With `rounds`, x counts rounds and y is logarithmic; otherwise x is time in seconds. */
-  constructor({ height = 170, rounds = false } = {}) {
-    Object.assign(this, { height, rounds });
+  constructor({ height = 170, rounds = false, withZero = true } = {}) {
+    Object.assign(this, { height, rounds, withZero });
     const resize = () => this.#plot?.setSize({ width: this.#area.clientWidth, height });
     new ResizeObserver(() => requestAnimationFrame(resize)).observe(this.#area);
   }
@@ -55,7 +57,7 @@ export class Chart {
       if (this.#plot) this.#plot.setData([xs, ...rows]);
       else this.#plot = new uPlot(this.#options(), [xs, ...rows], this.#area);
     }
-    this.#showLegend();
+    fill(this.#legend, this.#traces.map((trace) => h("span", keyOf(trace), trace.label)));
   }
 
   remove() {
@@ -66,6 +68,7 @@ export class Chart {
   #clear() {
     this.#plot?.destroy();
     this.#plot = null;
+    fill(this.#values);
   }
 
   #options() {
@@ -76,7 +79,7 @@ export class Chart {
       const paths = isStepped(trace) ? uPlot.paths.stepped({ align: 1, alignGaps: 1 }) : undefined;
       const points = { show: this.rounds && trace.look === "plan", size: 5, fill: colour(stroke) };
       if (area) bands.push({ series: [series.length, series.length + 1], fill: colour(area) });
-      for (const _ of rowsOf(trace)) series.push({ ...line, stroke: colour(stroke), paths, points });
+      series.push(...rowsOf(trace).map(() => ({ ...line, stroke: colour(stroke), paths, points })));
     }
     const grid = { stroke: colour("line"), width: 1 };
     const axis = { font: FONT, stroke: colour("faint"), grid, ticks: { show: false } };
@@ -94,27 +97,27 @@ export class Chart {
       bands,
       axes: [{ ...axis, size: 24, ...x }, { ...axis, ...y }],
       scales: this.rounds
-        ? { x: { time: false, range: (_, __, last) => [0.5, Math.max(last, 5) + 0.5] }, y: { distr: 3 } }
-        : { x: { time: false }, y: { range: roomy } },
+        ? { x: { time: false, range: fiveOrMore }, y: { distr: 3, range: wholeDecades } }
+        : { x: { time: false }, y: { range: (_, ...ends) => roomy(ends, this.withZero) } },
       legend: { show: false },
       cursor: { y: false, drag: { x: false }, points: { show: false } },
-      hooks: { setCursor: [() => this.#showLegend()], draw: this.rounds ? [] : [markNow] },
+      hooks: { setCursor: [(plot) => this.#showValues(plot)], draw: [markNow] },
     };
   }
 
-  /** Under the pointer, the legend gives the values too. */
-  #showLegend() {
-    const { cursor, data } = this.#plot ?? {};
-    const index = cursor?.left >= 0 ? cursor.idx : null;
-    const pointed = index !== null;
-    let row = 1;
-    const entries = this.#traces.map((trace) => {
-      const values = rowsOf(trace).map(() => pointed && number(data[row++][index]));
-      const key = h(`span.key.${trace.look}`);
-      return h("span", key, trace.label, pointed && h("b", ` ${values.reverse().join(" to ")}`));
+  /** The values under the pointer, in the corner that is further from it. */
+  #showValues(plot) {
+    const { cursor, data, width } = plot;
+    if (!(cursor.left >= 0) || cursor.idx === null) return fill(this.#values);
+    const pointed = Math.max(plot.posToVal(cursor.left, "x"), data[0][0]);
+    const x = this.rounds ? data[0][cursor.idx] : data[0].findLast((edge) => edge <= pointed);
+    const within = [this.rounds ? x : x + 1];
+    const lines = this.#traces.map((trace) => {
+      const values = rowsOf(trace).map((y) => number(laid(trace.x, y, within)[0]));
+      return h("div", keyOf(trace), values.reverse().join(" to "));
     });
-    const place = this.rounds ? (round) => `Round ${round}` : zonedTime;
-    fill(this.#legend, pointed && h("b", place(data[0][index])), entries);
+    this.#values.classList.toggle("left", cursor.left > width / 2 - 40);
+    fill(this.#values, h("b", this.rounds ? `Round ${x}` : zonedTime(x)), lines);
   }
 }
 
@@ -158,13 +161,18 @@ function wholeHours(plot, _, fromS, toS) {
   return ticks;
 }
 
+const fiveOrMore = (_, __, last) => [0.5, Math.max(last, 5) + 0.5];
+
+const wholeDecades = (_, low, high) => uPlot.rangeLog(low, high, 10, true);
+
 function decades(_, __, low, high) {
-  const first = Math.ceil(Math.log10(low));
-  return Array.from({ length: Math.floor(Math.log10(high)) - first + 1 }, (_, i) => 10 ** (first + i));
+  const [first, last] = [low, high].map((value) => Math.round(Math.log10(value)));
+  return Array.from({ length: last - first + 1 }, (_, index) => 10 ** (first + index));
 }
 
 /** At least two units high, so that an idle device's rounding noise is not magnified. */
-function roomy(_, low, high) {
+function roomy(ends, withZero) {
+  const [low, high] = [Math.min, Math.max].map((end) => end(...ends, ...(withZero ? [0] : [])));
   const margin = Math.max((high - low) * 0.06, 1 - (high - low) / 2);
   return [low - margin, high + margin];
 }

@@ -73,7 +73,7 @@ function explain(daemon, error) {
   console.warn(error);
   const age = clock.nowS ? ` What you see is from ${dayAndTime(clock.nowS)}.` : "";
   if (error instanceof Refusal) return `${capital(error.message)}.${age}`;
-  return `No answer from ${daemon}.${age} Check the network and \`systemctl status ${daemon}\`; ` +
+  return `No answer from ${daemon}.${age} Check the network and "systemctl status ${daemon}"; ` +
     "this page keeps trying.";
 }
 
@@ -87,8 +87,9 @@ export function showAlarms(alarms, others = []) {
   const since = (alarm) => h("small", ` since ${dayAndTime(seconds(alarm.since))}`);
   const items = [...alarms.map((alarm) => [alarm.text, since(alarm)]), ...others];
   $("alarms").className = `notice ${items.length ? "warn" : "good"}`;
-  const list = [h("h3", `Needs attention (${items.length})`), h("ul", items.map((i) => h("li", i)))];
-  fill($("alarms"), items.length ? list : "Nothing needs attention.");
+  if (!items.length) return fill($("alarms"), "Nothing needs attention.");
+  const list = h("ul", items.map((item) => h("li", item)));
+  fill($("alarms"), h("h3", `Needs attention (${items.length})`), list);
 }
 
 /** The day on show. It is kept in the address, and follows `usual` until someone picks one. */

@@ -13,6 +13,14 @@ const UNITS = {
   flexible_load: "kW, lowering positive",
 };
 
+const MODES = {
+  market: "sharing reserve with the other sites",
+  "own rule": "following its own plan",
+  "no plan": "balancing until a plan is ready",
+  islanded: "the tie breaker is open",
+  safe: "at safe setpoints",
+};
+
 const [askDays, askDay, askStatements] = [sparingApi(), sparingApi(30000), sparingApi()];
 const showCharts = chartsIn($("charts"), { height: 160 });
 
@@ -40,8 +48,8 @@ function showOverview({ mode, observe_only, devices, days }) {
   const award = (title, day) => tile(title, capital(day.award), dayName(day.market));
   fill(
     $("tiles"),
-    tile("Control", capital(mode), observe_only ? "observing only; nothing is written" : ""),
-    tile("Tie now", tieKw === null ? "–" : flow(tieKw), tieKw === null && "no meter reading"),
+    tile("Control", capital(mode), observe_only ? "observing; nothing is written" : MODES[mode]),
+    tieKw === null ? tile("Tie now", "–", "no reading") : tile("Tie now", flow(tieKw), "metered"),
     award("Today's award", days[0]),
     award("Tomorrow's award", days[1]),
   );

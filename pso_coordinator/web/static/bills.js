@@ -37,14 +37,20 @@ export async function showBills(status) {
     const { totals, ledger } = await askBills(`bills?${query}`, news);
     const member = site && memberCard(await askStatements(`statements?${query}`, news), totals);
     fill($("bills"), member || communityCards(totals, ledger));
-    if ($("comma").checked) query.set("decimal", ",");
-    const link = (name) => h("a.button", { href: `api/v1/${name}.csv?${query}` }, `${capital(name)} CSV`);
-    fill($("exports"), totals.length > 0 && ["statements", "totals", ...(site ? [] : ["ledger"])].map(link));
+    offerExports(totals.length ? ["statements", "totals", ...(site ? [] : ["ledger"])] : [], query);
   } catch (error) {
     if (!(error instanceof Refusal && error.status === 400)) throw error;
     fill($("bills"), h("p.notice.bad", `${capital(error.message)}. Choose other dates.`));
-    fill($("exports"));
+    offerExports([], query);
   }
+}
+
+function offerExports(tables, query) {
+  if ($("comma").checked) query.set("decimal", ",");
+  const link = (name) =>
+    h("a.button", { href: `api/v1/${name}.csv?${query}` }, `${capital(name)} CSV`);
+  fill($("exports"), tables.map(link));
+  $("style").hidden = !tables.length;
 }
 
 const card = (title, detail, body) => h("div.card", h("div.row", h("h3", title), detail), body);
@@ -72,8 +78,10 @@ function communityCards(totals, ledger) {
     amount("Operator's income", "income_cents"),
     STATE,
   ];
+  totals.sort((a, b) => a.site.localeCompare(b.site, "en", { numeric: true }));
+  const sign = h("small", "positive when the member pays");
   return [
-    card("By member", h("small", "positive when the member pays"), table(members, totals, sumOf(totals))),
+    card("By member", sign, table(members, totals, sumOf(totals))),
     card("By day", null, table(days, ledger.toReversed(), sumOf(ledger))),
   ];
 }

@@ -9,7 +9,9 @@ const TONES = { cleared: "good", "stopped early": "warn", "no trade": "warn" };
 const SMALLEST_KW = 0.01; // A logarithmic axis has no zero.
 const NAMES_SHOWN = 3;
 
-const [prices, exchange, rounds] = [new Chart(), new Chart(), new Chart({ rounds: true })];
+const prices = new Chart({ withZero: false });
+const exchange = new Chart();
+const rounds = new Chart({ rounds: true });
 $("market").append(prices.element, exchange.element, rounds.element);
 
 const isRunning = (live) => ["joining", "bidding"].includes(live?.state);
@@ -47,29 +49,34 @@ export function showMarket(status, market, day) {
 
   const x = day?.edges_s;
   const otherwise = "This appears once the market has cleared.";
+  const [low, high] = [day?.sell_per_mwh, day?.buy_per_mwh];
   prices.show({
     title: "Prices",
     unit: day?.currency ? `${day.currency}/MWh` : "per MWh",
     traces: [
-      { label: "Grid's sell to buy", look: "between", x, low: day?.sell_per_mwh, high: day?.buy_per_mwh },
+      { label: "Grid's buy and sell", look: "between", x, low, high },
       { label: "Market", look: "plan", x, y: day?.price_per_mwh },
     ],
     otherwise,
   });
+  const doubtful = day?.exchange.estimated_steps || null;
   exchange.show({
     title: "Main grid",
     unit: "kW, import positive",
     traces: tradeTraces(x, day?.exchange),
-    otherwise: day ? "No trade was agreed, and not every meter has reported yet." : otherwise,
+    remark: doubtful && `${count(doubtful, "step")} partly estimated, until every meter reports`,
+    otherwise: day ? "No trade was agreed, and no meter has reported yet." : otherwise,
   });
-  showRounds(live?.rounds ?? day?.rounds ?? [], state);
+  // A market under way is worth watching, whichever day is on show.
+  const watched = status.markets.find(isRunning) ?? live ?? day ?? { market, rounds: [] };
+  showRounds(watched, watched.market === market ? "Convergence" : "Next day, converging");
 }
 
-function showRounds(progress, state) {
+function showRounds({ rounds: progress, state }, title) {
   const x = progress.map((_, index) => index + 1);
   const kw = (key) => progress.map((round) => Math.max(round[key], SMALLEST_KW));
   rounds.show({
-    title: "Convergence",
+    title,
     unit: "kW by round",
     aside: x.length > 0 && h("small", `${number(progress.at(-1).mismatch_kw)} kW left`),
     traces: [

@@ -39,7 +39,7 @@ function showOverview(status, today) {
     tile(
       "Main grid now",
       flows.length ? flow(flows.reduce((a, b) => a + b)) : "–",
-      `from ${flows.length} of ${count(sites.length, "tie meter")}`,
+      `${flows.length} of ${count(sites.length, "tie meter")}`,
     ),
     priceTile(today),
     tile("Next day's market", next ? capital(next.state) : "–", next && progressOf(next)),

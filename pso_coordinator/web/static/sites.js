@@ -8,7 +8,11 @@ import { count, dayAndTime, flow, seconds } from "./words.js";
 
 const PER_PAGE = 8;
 const URGENCY = ["bad", "warn", "good", ""];
-const AWARDS = { none: "no trade", refused: "refused its award", unacknowledged: "not acknowledged" };
+const AWARDS = {
+  none: "No trade",
+  refused: "Refused its award",
+  unacknowledged: "Has not acknowledged its award",
+};
 
 const showCharts = chartsIn($("sites"), { height: 150 });
 let page = 0;
@@ -26,24 +30,26 @@ onClick("find", (name) => {
   turnTo(0);
 });
 
-function healthOf(member) {
+function healthOf(member, seat) {
   if (!member) return { tone: "", words: "has left" };
   if (!member.heard_at) return { tone: "bad", words: "not heard yet" };
-  if (!member.up) return { tone: "bad", words: `silent since ${dayAndTime(seconds(member.heard_at))}` };
+  const heard = dayAndTime(seconds(member.heard_at));
+  if (!member.up) return { tone: "bad", words: `silent since ${heard}` };
   if (member.alarms) return { tone: "warn", words: count(member.alarms, "alarm") };
-  return { tone: "good", words: member.tie_kw === null ? "up" : `now ${flow(member.tie_kw)}` };
+  const tone = seat?.award === "refused" ? "warn" : "good";
+  return { tone, words: member.tie_kw === null ? "up" : `now ${flow(member.tie_kw)}` };
 }
 
 export function showSites(status, day) {
   const [members, seats] = [status.sites, day?.sites ?? {}].map((o) => new Map(Object.entries(o)));
   const sites = [...new Set([...members.keys(), ...seats.keys()])]
-    .map((name) => ({ name, seat: seats.get(name), ...healthOf(members.get(name)) }))
+    .map((name) => ({ name, seat: seats.get(name), ...healthOf(members.get(name), seats.get(name)) }))
     .sort((a, b) => URGENCY.indexOf(a.tone) - URGENCY.indexOf(b.tone));
   const many = sites.length > PER_PAGE;
   const chip = ({ name, tone }) =>
     h(`button.pill.${tone}`, { "data-find": name }, { bad: "✕ ", warn: "! " }[tone], name);
-  fill($("roster"), many ? sites.map(chip) : h("small", "trade against meter, import positive"));
-  $("finder").hidden = !many;
+  fill($("roster"), sites.map(chip));
+  $("roster").hidden = $("finder").hidden = !many;
 
   const sought = many ? $("find").value.trim().toLowerCase() : "";
   const found = sites.filter(({ name }) => name.toLowerCase().includes(sought));
@@ -57,7 +63,7 @@ export function showSites(status, day) {
   showCharts(new Map(shown.map((site) => [site.name, chartOf(site, day)])));
   const advice = sites.length
     ? "No site has such a name."
-    : "The roster is empty. Add a site with `pso-coordinator enrol`, then restart the coordinator.";
+    : 'The roster is empty. Add a site with "pso-coordinator enrol", then restart the coordinator.';
   fill($("no-sites"), !shown.length && h("div.card", empty(advice)));
 }
 

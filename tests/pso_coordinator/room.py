@@ -1,0 +1,96 @@
+"""A control room with made-up days, whose sums can be done by hand. No broker and no solver.
+
+Every site trades 100 kW all day, in a band from 80 to 130; the second, fourth and so on sell it.
+The price is 80 between the grid's 60 and 100, and the fee is 5.
+"""
+
+from datetime import UTC, date, datetime, timedelta
+
+import numpy as np
+
+from adapters.service import Addresses
+from adapters.web.settings import PageSettings
+from pso_coordinator.clearing import Progress
+from pso_coordinator.config import CoordinatorConfig
+from pso_coordinator.day import Day, Seat
+from pso_coordinator.desk import Desk
+from pso_coordinator.status import conditions, status_of
+from pso_coordinator.store import Store
+from pso_coordinator.web import serve_page
+from tieline_core.alarms import revised
+from tieline_core.messages import MeterReading, Presence
+from tieline_core.timegrid import TimeGrid
+from tieline_core.timekeeping import Now
+
+ZONE = "Europe/Berlin"
+LONG_DAY = date(2025, 10, 26)
+NOON_AFTER = datetime(2025, 10, 27, 11, tzinfo=UTC)
+MARKET = {"buy_per_mwh": 100.0, "sell_per_mwh": 60.0, "fee_per_mwh": 5.0, "currency": "EUR"}
+
+
+class Room:
+    def __init__(self, sites=("mill", "farm"), step_minutes=60, folder=None):
+        horizon = {"timezone": ZONE, "step_minutes": step_minutes}
+        self.document = {"sites": list(sites), "horizon": horizon, "market": MARKET}
+        self.config = CoordinatorConfig.model_validate(self.document)
+        self.store = Store(folder)
+        self.desk = Desk(self.config, self.store)
+        self.now = Now(NOON_AFTER, 1000.0)
+        self.sign = {site: (-1) ** seat for seat, site in enumerate(sites)}
+
+    def terms(self, day):
+        grid = TimeGrid.of_day(day, ZONE, self.config.horizon.step_minutes)
+        return self.config.market.terms(grid, np.full(grid.steps, 100.0), np.full(grid.steps, 60.0))
+
+    def trade(self, day):
+        terms = self.terms(day)
+        kw = np.outer([100, *[80, 130] * 4], np.ones(terms.grid.steps))
+        seats = {
+            site: Seat(column=1, trade_kw=sign * kw, acknowledged=True)
+            for site, sign in self.sign.items()
+        }
+        rounds = [Progress(mismatch_kw=kw, tolerance_kw=5.0, converged=kw < 5) for kw in (90, 9, 0)]
+        prices = np.full(terms.shape, 80.0)
+        self.store.keep_day(
+            Day(terms=terms, run=7, seats=seats, rounds=rounds, prices_per_mwh=prices)
+        )
+
+    def meter(self, site, day, steps=None, kw=100.0):
+        grid = self.terms(day).grid
+        kwh = self.sign[site] * kw * grid.step_hours
+        readings = [
+            MeterReading(start=grid.start_of(step), minutes=grid.step_minutes, energy_kwh=kwh)
+            for step in range(steps or grid.steps)
+        ]
+        self.store.keep_readings(site, readings)
+
+    def live_through(self):
+        """A final day; the 25-hour day, on which the first site's meter stops; and today."""
+        eve, today = LONG_DAY - timedelta(days=1), LONG_DAY + timedelta(days=1)
+        per_hour = 60 // self.config.horizon.step_minutes
+        for day in (eve, LONG_DAY, today):
+            self.trade(day)
+        for seat, site in enumerate(self.sign):
+            self.meter(site, eve)
+            self.meter(site, LONG_DAY, None if seat else 20 * per_hour)
+            self.meter(site, today, 12 * per_hour, kw=110.0)
+            self.hear(site, tie_kw=self.sign[site] * 110.0 + 1)
+        self.desk.settle(self.now)
+        return self
+
+    def hear(self, site, **fields):
+        presence = Presence.at(self.now.wall, market="", instance="one", holds={}, **fields)
+        self.desk.members[site].hear(presence, self.now)
+
+    def status(self):
+        found = conditions(self.desk, self.now, listened_long_enough=True)
+        alarms = revised([], found, self.now.wall)
+        return status_of(self.desk, self.now, "connected", alarms, Addresses())
+
+    async def clear_again(self, market):
+        grid = self.desk.check_may_clear_again(market, self.now)
+        self.desk.open(self.terms(grid.day), None, self.now)
+
+    def page(self, **settings):
+        settings = PageSettings(**{"port": 0} | settings)
+        return serve_page(settings, self.desk, self.status, self.clear_again)

@@ -1,0 +1,101 @@
+from dataclasses import replace
+from urllib.parse import urlsplit
+
+import pytest
+from playwright.async_api import expect
+
+from pso_coordinator.clearing import Progress
+from tests.browsing import browser_tab, fits_a_phone, values_at
+from tests.pso_coordinator.room import Room
+
+MARKUP = "<img src=x onerror=alert(1)>"
+
+
+@pytest.fixture
+async def tab(tool):
+    async with browser_tab(tool("chromium")) as tab:
+        yield tab
+
+
+async def test_an_operator_reads_a_day_its_past_and_its_bills(tab):
+    room = Room(["mill", MARKUP]).live_through()
+    room.hear(MARKUP, tie_kw=-90.0, alarms=2)
+    async with room.page() as url:
+        asked = []
+        tab.on("request", lambda request: asked.append(request.url))
+        await tab.goto(url)
+        await expect(tab.locator("#clock")).to_contain_text("27 Oct 2025, 12:00 CET")
+        await expect(tab.locator("#tiles")).to_contain_text("21 kW import")
+        await expect(tab.locator("#tiles")).to_contain_text("80 EUR/MWh")
+        await expect(tab.locator("#alarms")).to_contain_text(f"{MARKUP} has 2 alarms")
+        mill = tab.locator("#sites .card", has_text="mill")
+        assert await values_at(mill, 11.8 / 24) == ["11:00 CET", "80 to 130", "100", "110"]
+        assert await values_at(mill, 12.2 / 24) == ["12:00 CET", "80 to 130", "100", "\u2013"]
+
+        await tab.get_by_label("Earlier day").click()
+        await expect(tab.locator("#market")).to_contain_text("5 steps partly estimated")
+        assert (await values_at(mill, 2.5 / 25))[0] == "02:00 CEST"
+        assert (await values_at(mill, 3.5 / 25))[0] == "02:00 CET"
+
+        await expect(tab.locator("#bills tfoot").first).to_contain_text("49.00 EUR")
+        await tab.locator("#bills").get_by_role("button", name="mill").click()
+        await expect(tab.locator("#bills")).to_contain_text("5 meter reading(s) missing")
+        async with tab.expect_download() as download:
+            await tab.get_by_role("link", name="Statements CSV").click()
+        text = (await (await download.value).path()).read_text("utf-8-sig")
+        assert [line.split(",")[1] for line in text.splitlines()] == ["site", "mill", "mill"]
+        await tab.get_by_label("From").fill("2025-11-01")
+        await expect(tab.locator("#bills")).to_contain_text("Choose other dates")
+
+        assert await tab.locator("main img").count() == 0
+        assert all(address.startswith(url) for address in asked)
+        assert await fits_a_phone(tab)
+
+
+async def test_an_operator_logs_in_clears_tomorrow_and_watches_it(tab, tmp_path):
+    room, token = Room().live_through(), tmp_path / "token"
+    token.write_text("correct horse battery staple")
+    async with room.page(token_file=token) as url:
+        await tab.goto(f"{url}#2025-10-28")
+        await tab.get_by_label("Token").fill("wrong")
+        await tab.keyboard.press("Enter")
+        await expect(tab.get_by_role("alert")).to_contain_text("not this page's token")
+        await tab.get_by_label("Token").fill(token.read_text())
+        await tab.keyboard.press("Enter")
+
+        for doubt, outcome in (("the clock jumped", "Not cleared: the clock"), (None, "joining")):
+            room.now = replace(room.now, doubt=doubt)
+            await tab.get_by_role("button", name="Clear now").click()
+            assert room.desk.rounds is None
+            await tab.get_by_role("button", name="Open the market").click()
+            await expect(tab.locator("main")).to_contain_text(outcome)
+        await expect(tab.locator("#clear")).to_be_disabled()
+
+        await tab.get_by_label("Earlier day").click()
+        room.desk.rounds.progress.append(Progress(mismatch_kw=432, tolerance_kw=5, converged=False))
+        await expect(tab.locator(".card", has_text="Next day, converging")).to_contain_text(
+            "432 kW"
+        )
+        await tab.get_by_role("button", name="Log out").click()
+        await expect(tab.get_by_label("Token")).to_be_visible()
+
+
+async def test_an_empty_room_an_outage_and_then_a_hundred_sites(tab):
+    async with Room([]).page() as url:
+        await tab.goto(url)
+        await expect(tab.locator("#no-sites")).to_contain_text("pso-coordinator enrol")
+        await expect(tab.locator("#bills")).to_contain_text("No bills in this period")
+    await expect(tab.locator("#trouble")).to_contain_text("systemctl status pso-coordinator")
+
+    room = Room([f"site {n}" for n in range(100)], step_minutes=15).live_through()
+    room.desk.members["site 57"].heard_s = 0.0
+    async with room.page(port=urlsplit(url).port):
+        await expect(tab.locator("#tiles")).to_contain_text("99 of 100")
+        await expect(tab.locator("#trouble")).to_be_hidden()
+        await expect(tab.locator("#sites canvas")).to_have_count(8)
+        await expect(tab.locator("#sites .card").first).to_contain_text("silent since")
+        await tab.get_by_label("Next sites").click()
+        await expect(tab.locator("#shown")).to_contain_text("16 of 100")
+        await tab.locator("#roster").get_by_text("site 99").click()
+        await expect(tab.locator("#sites h3")).to_have_text(["site 99"])
+        assert await fits_a_phone(tab)
