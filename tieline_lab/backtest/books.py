@@ -39,7 +39,7 @@ class Books:
     @classmethod
     def blank(cls, history: History) -> Self:
         sites, steps = len(history.plants), history.prices_per_mwh.shape[1]
-        books = cls(np.zeros((sites, len(history.days))), *np.zeros((7, sites, steps)))  # type: ignore[arg-type]
+        books = cls(np.zeros((sites, len(history.days))), *np.zeros((7, sites, steps)))
         books.agreed_kw[:] = np.nan
         return books
 

@@ -55,7 +55,7 @@ def _solve(problem: Any) -> None:
 
 
 class _Site:
-    """Powers are in units of the largest power in the history, and costs are rates per such unit."""
+    """Powers are fractions of the largest in the history, and costs are scaled to match."""
 
     def __init__(self, history: History, seat: int) -> None:
         plant: Plant = history.plants[seat]

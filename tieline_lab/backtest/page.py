@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from tieline_lab.backtest.result import STRATEGIES, Result, comparison
-from tieline_lab.report.page import Page, Section, Sheet
+from tieline_lab.report.page import Page, Section, Sheet, counted
 from tieline_lab.report.plots import COLOURS, Plot, plot
 
 Document = dict[str, Any]
@@ -30,15 +30,17 @@ def backtest_page(result: Result, document: Document) -> Page:
     sites = list(document["forecasts"])
     return Page(
         document["name"],
-        f"Backtest of {len(sites)} site(s) over {document['days']} day(s), "
+        f"Backtest of {counted(len(sites), 'site')} over {counted(document['days'], 'day')}, "
         f"{document['first_day']} to {document['last_day']}",
         [
             Section(
                 "All sites together",
                 [
-                    Sheet(comparison(document), "Peaks and deviation are of the sites' net flow."),
+                    Sheet(comparison(document), "Totals. Peaks and deviation are of the net flow."),
                     _savings_over_time(result, document),
                     _MEANINGS,
+                    "Members are taken to share one grid connection, so that energy which passes "
+                    "between them pays the operator's fee and none of the grid's charges.",
                     *document["notes"],
                 ],
             ),
@@ -73,7 +75,7 @@ def _headlines(document: Document, sites: list[str]) -> list[tuple[str, str]]:
         saving = _saving(document, name)
         share = f" ({abs(saving) / alone:.1%})" if alone > 0 else ""
         word = "saved" if saving > -0.5 else "lost"
-        return f"{abs(saving):,.0f} {document['currency']} {word}", f"{how}{share}"
+        return f"{abs(saving):,.0f} {document['currency']}", f"{word} {how}{share}"
 
     gaining = sum(_saving(document, "robust", site) >= 0.5 for site in sites)
     broken = document["strategies"]["robust"]["total"]["limit_violations"]
@@ -81,7 +83,7 @@ def _headlines(document: Document, sites: list[str]) -> list[tuple[str, str]]:
         against_alone("robust", "by joining with robust plans, against trading alone"),
         against_alone("deterministic", "by joining with deterministic plans"),
         (f"{gaining} of {len(sites)} sites", "pay less in the robust market than alone"),
-        (f"{broken} violation(s)", "of the plant's limits in the robust market"),
+        (counted(broken, "violation"), "of the plant's limits in the robust market"),
     ]
 
 

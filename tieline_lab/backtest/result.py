@@ -74,7 +74,7 @@ class Result:
         }
 
     def _figures(self, books: Books, seats: list[int]) -> dict[str, Any]:
-        """For several sites, peaks and deviation are those of their net flow: what the grid sees."""
+        """For several sites, peaks and deviation are those of their net flow."""
         history = self.history
         parts = {key: float(part[seats].sum()) for key, part in costs(history, books).items()}
         tie_kw, names = books.tie_kw[seats].sum(axis=0), [history.plants[s].name for s in seats]

@@ -10,6 +10,10 @@ from tieline_core.errors import DeliveryError
 from tieline_lab.report.plots import Plot
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 @dataclass(frozen=True)
 class Sheet:
     """A table. The first row is its header, and the first column names the rows."""

@@ -59,14 +59,14 @@ def plot(caption: str, titles: Sequence[str], draw: Callable[[Axes, int], None])
     with rc_context(_STYLE | {"svg.hashsalt": caption}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # The browser draws the text.
         figure = Figure(figsize=(9.6, 0.8 + 2.4 * rows), layout="constrained")
-        legend = {}
+        legend: dict[str, Any] = {}
         for index, title in enumerate(titles):
             axes = figure.add_subplot(rows, columns, index + 1, title=title)
             draw(axes, index)
             handles, labels = axes.get_legend_handles_labels()
             legend |= dict(zip(labels, handles, strict=True))
         if legend:
-            figure.legend(legend.values(), legend, loc="outside upper left", ncols=5)
+            figure.legend(list(legend.values()), list(legend), loc="outside upper left", ncols=5)
         svg = io.StringIO()
         unset = dict.fromkeys(("Creator", "Date", "Format", "Type"))
         figure.savefig(svg, format="svg", metadata=unset)

@@ -1,6 +1,6 @@
 """The study's report."""
 
-from tieline_lab.report.page import Page, Section, Sheet
+from tieline_lab.report.page import Page, Section, Sheet, counted
 from tieline_lab.study import findings, plots
 from tieline_lab.study.run import MOST_AUTO_ROUNDS, P0, Study
 
@@ -30,8 +30,8 @@ def study_page(study: Study) -> Page:
         Section(
             "Robust against deterministic",
             [
-                "The energy cost is that of the day as forecast. The reserve cost is what the other "
-                "scenarios add on average. A deterministic plan prepares for the forecast alone.",
+                "The energy cost is that of the day as forecast. The reserve cost is what the "
+                "other scenarios add on average. A deterministic plan is for the forecast alone.",
                 Sheet(findings.table_iii(study), f"The paper's Table III. {money}."),
                 Sheet(
                     hidden,
@@ -53,7 +53,7 @@ def study_page(study: Study) -> Page:
         Section(
             "The grid connection",
             [
-                "Contracted demand and supply are the largest net import and export in any scenario. "
+                "Contracted demand and supply are the most net import and export in any scenario. "
                 "Isolated sites are shown netted at one connection, and as the sum of their own "
                 "peaks.",
                 Sheet(findings.contract_table(study)),
@@ -80,7 +80,7 @@ def study_page(study: Study) -> Page:
                 Sheet(findings.vertices_table(study)),
                 plots.exchange(
                     {"L8": robust, "32 rows": study.vertices},
-                    "Exchange with the main grid, by array.",
+                    "Net import, by array.",
                 ),
             ],
         ),
@@ -88,15 +88,15 @@ def study_page(study: Study) -> Page:
     if limits := study.scope.cuts + findings.caveats(study):
         sections.insert(0, Section("What was cut or fell short", [limits]))
     subtitle = (
-        f"Study of {len(robust.plants)} site(s) on {terms.grid.label}, in {terms.grid.steps} steps "
-        f"of {terms.grid.step_minutes} minutes, solved with {robust.solver}. These are plans for one "
-        "day; a backtest shows how plans turn out."
+        f"Study of {counted(len(robust.plants), 'site')} on {terms.grid.label}, in "
+        f"{counted(terms.grid.steps, 'step')} of {terms.grid.step_minutes} minutes, solved with "
+        f"{robust.solver}. These are plans for one day; a backtest shows how plans turn out."
     )
     return Page(study.name, subtitle, sections, _headlines(study))
 
 
 def what_32_rows_are(sites: int) -> str:
-    box = f"The price and {sites} site(s) can each be high or low, which makes 2^{sites + 1} vertices."
+    box = f"The price and {counted(sites, 'site')} are each high or low: 2^{sites + 1} vertices."
     if sites <= 4:
         return f"{box} The 32 rows hold all of them, each equally often."
     return (
@@ -115,8 +115,8 @@ def _headlines(study: Study) -> list[tuple[str, str]]:
     word = "saved" if saving > -0.005 else "lost"
     return [
         (
-            f"{abs(saving):,.2f} {robust.terms.currency} {word}",
-            "in expectation, against trading alone",
+            f"{abs(saving):,.2f} {robust.terms.currency}",
+            f"{word} in expectation, against trading alone",
         ),
         (f"{gaining} of {len(robust.plants)} sites", "pay less in the market than alone"),
         (
@@ -124,7 +124,7 @@ def _headlines(study: Study) -> list[tuple[str, str]]:
             f"contracted demand, against {findings.contracted_kw(alone)[0]:z,.0f} kW when isolated",
         ),
         (
-            f"{len(robust.rounds)} round(s)",
+            counted(len(robust.rounds), "round"),
             "to clear the market" if robust.converged else "did not clear the market",
         ),
     ]
