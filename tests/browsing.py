@@ -52,3 +52,17 @@ async def values_at(card, share):
     await area.hover(position={"x": share * box["width"], "y": box["height"] / 2})
     await expect(card.locator(".values")).to_be_visible()
     return (await card.locator(".values").inner_text()).split("\n")
+
+
+async def wait_until_painted(tab, card, *colours):
+    """Until a chart's canvas has a line in each of the style sheet's named colours."""
+    painted = """([canvas, colour]) => {
+        const hex = getComputedStyle(canvas).getPropertyValue(`--${colour}`);
+        const rgb = hex.match(/\\w\\w/g).map((part) => parseInt(part, 16));
+        const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+        const near = (at) => rgb.every((part, i) => Math.abs(data[at + i] - part) < 40);
+        return data.filter((alpha, i) => i % 4 === 3 && alpha > 150 && near(i - 3)).length > 5;
+    }"""
+    canvas = await card.locator("canvas").element_handle()
+    for colour in colours:
+        await tab.wait_for_function(painted, arg=[canvas, colour], polling=100)

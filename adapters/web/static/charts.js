@@ -98,7 +98,7 @@ export class Chart {
       axes: [{ ...axis, size: 24, ...x }, { ...axis, ...y }],
       scales: this.rounds
         ? { x: { time: false, range: fiveOrMore }, y: { distr: 3, range: wholeDecades } }
-        : { x: { time: false }, y: { range: (_, ...ends) => roomy(ends, this.withZero) } },
+        : { x: { time: false }, y: { range: (_, a, b) => roomy([a, b], this.withZero) } },
       legend: { show: false },
       cursor: { y: false, drag: { x: false }, points: { show: false } },
       hooks: { setCursor: [(plot) => this.#showValues(plot)], draw: [markNow] },

@@ -16,7 +16,14 @@ from edge_mgo.status import conditions, status_of
 from edge_mgo.steering import Polled
 from edge_mgo.store import Store
 from edge_mgo.web import serve_page
-from tests.browsing import answer, browser_tab, client_of, fits_a_phone, values_at
+from tests.browsing import (
+    answer,
+    browser_tab,
+    client_of,
+    fits_a_phone,
+    values_at,
+    wait_until_painted,
+)
 from tieline_core.alarms import revised
 from tieline_core.messages import Statement
 from tieline_core.reading import Reading
@@ -150,6 +157,7 @@ async def test_an_owner_sees_a_new_site_then_its_day_then_a_fault(tool):
             await expect(tab.locator("#statements")).to_contain_text("12.34 EUR")
             await expect(tab.locator("#costs")).to_contain_text("9.00 EUR")
             engine = tab.locator("#charts .card", has_text=ENGINE)
+            await wait_until_painted(tab, engine, "plan", "actual")
             assert (await values_at(engine, 7.8 / 25))[1:] == ["45 to 65", "55", "60"]
             charge = tab.locator("#charts .card", has_text="% charge")
             assert (await values_at(charge, 7.75 / 25))[2:] == ["50", "50"]

@@ -5,7 +5,7 @@ import pytest
 from playwright.async_api import expect
 
 from pso_coordinator.clearing import Progress
-from tests.browsing import browser_tab, fits_a_phone, values_at
+from tests.browsing import browser_tab, fits_a_phone, values_at, wait_until_painted
 from tests.pso_coordinator.room import Room
 
 MARKUP = "<img src=x onerror=alert(1)>"
@@ -29,6 +29,9 @@ async def test_an_operator_reads_a_day_its_past_and_its_bills(tab):
         await expect(tab.locator("#tiles")).to_contain_text("80 EUR/MWh")
         await expect(tab.locator("#alarms")).to_contain_text(f"{MARKUP} has 2 alarms")
         mill = tab.locator("#sites .card", has_text="mill")
+        await wait_until_painted(tab, mill, "plan", "actual")
+        for title in ("Prices", "Main grid", "Convergence"):
+            await wait_until_painted(tab, tab.locator("#market .card", has_text=title), "plan")
         assert await values_at(mill, 11.8 / 24) == ["11:00 CET", "80 to 130", "100", "110"]
         assert await values_at(mill, 12.2 / 24) == ["12:00 CET", "80 to 130", "100", "\u2013"]
 
