@@ -31,8 +31,8 @@ WARM_UP = timedelta(days=7)
 class Settings(Table):
     """The `[backtest]` table."""
 
-    first_day: Annotated[date, Field(strict=False)] | None = None
-    last_day: Annotated[date, Field(strict=False)] | None = None
+    first_day: date | None = None
+    last_day: date | None = None
     history_days_earlier: Annotated[int, Field(ge=-36600, le=36600)] = 0
     """Pairs load and renewables of another year with the prices."""
     cycle_minutes: Annotated[float, Field(ge=1, le=15)] = 15.0
@@ -41,6 +41,14 @@ class Settings(Table):
     stored_per_mwh: NonNegative | None = None
     notes: list[str] = Field(default_factory=list)
     """The data's credit and limits, shown with the result."""
+
+    @field_validator("first_day", "last_day", mode="before")
+    @classmethod
+    def _may_be_quoted(cls, day: object) -> object:
+        try:
+            return date.fromisoformat(day) if isinstance(day, str) else day
+        except ValueError:
+            raise ValueError(f"must be a date like 2024-03-01, not {day!r}") from None
 
 
 class BacktestFile(CaseFile):

@@ -47,8 +47,15 @@ def caveats(study: Study) -> list[str]:
 
 
 def contracted_kw(outcome: Outcome) -> tuple[float, float]:
-    """The largest net import and export in any scenario and step."""
-    return float(outcome.net_kw.max(initial=0)), float((-outcome.net_kw).max(initial=0))
+    """The largest net import and export in any scenario and step.
+
+    One within the market's tolerance is only the mismatch that it left, and counts as none.
+    """
+    noise_kw = outcome.rounds[-1].tolerance_kw if outcome.rounds else 0.0
+    demand_kw, supply_kw = (
+        float(kw) if kw > noise_kw else 0.0 for kw in (outcome.net_kw.max(), -outcome.net_kw.min())
+    )
+    return demand_kw, supply_kw
 
 
 def _rounds(run: Run) -> dict[str, Any]:

@@ -68,7 +68,7 @@ def study_page(study: Study) -> Page:
             [
                 "The sub-gradient is the paper's Algorithm 1. The default method needs no step "
                 f"size, and was allowed {MOST_AUTO_ROUNDS} rounds.",
-                Sheet(findings.rounds_table(study), f"{money}."),
+                Sheet(findings.rounds_table(study), f"Rounds and total cost. {money}."),
                 plots.rounds_against_step(study),
                 plots.convergence(study),
             ],
