@@ -103,7 +103,7 @@ class Site:
         self._outputs.records += self._recorder.close()
 
     def has_twin(self, now: Now) -> bool:
-        return now.monotonic_s - self._twin_s < TWIN_REMEMBERED_S
+        return now.monotonic_s - self._twin_s < self._lasts_s(TWIN_REMEMBERED_S)
 
     def presence(self, now: Now, alarms: int) -> Presence:
         decision, held = self.steering.decision, self.agenda.held
@@ -210,8 +210,12 @@ class Site:
         heard = all(polled.reading or polled.error for polled in self.steering.polls.values())
         return heard or now.monotonic_s - self._started_s >= self.config.control.stale_s
 
+    def _lasts_s(self, seconds: float) -> float:
+        """What is heard must outlast a few cycles, however slow they are."""
+        return max(seconds, 4 * self.config.control.cycle_s)
+
     def _signal_is_stale(self, now: Now) -> bool:
-        stale_s = max(SIGNAL_STALE_S, 4 * self.config.control.cycle_s)
+        stale_s = self._lasts_s(SIGNAL_STALE_S)
         return self._signal is None or now.monotonic_s - self._signal[1] > stale_s
 
     def _weights(self, schedule: Schedule | None, now: Now) -> Vector | None:

@@ -45,6 +45,7 @@ MIGRATIONS = (
         start_s INTEGER PRIMARY KEY, minutes INTEGER NOT NULL, energy_kwh REAL NOT NULL,
         quality TEXT NOT NULL, delivered INTEGER NOT NULL DEFAULT 0
     );
+    CREATE INDEX undelivered ON readings (start_s) WHERE NOT delivered;
     CREATE TABLE statements (
         market TEXT PRIMARY KEY, revision INTEGER NOT NULL, statement TEXT NOT NULL
     );

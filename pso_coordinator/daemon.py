@@ -44,7 +44,8 @@ log = logging.getLogger(__name__)
 MONITOR_PORT = 9460
 CYCLE_S = 1.0
 SIGNAL_EVERY = timedelta(seconds=5)
-LOOK_UP_EVERY_S = 5.0
+MISSED_DAYS_EVERY_S = 5.0
+ACTUAL_PRICE_EVERY = timedelta(minutes=5)
 
 
 async def run(config: CoordinatorConfig, folder: Path) -> None:
@@ -81,7 +82,8 @@ class Daemon:
         self._reading_prices = asyncio.Lock()
         self._retry_at: dict[str, datetime] = {}
         self._price_problems: dict[str, str | None] = {}
-        self._actual: tuple[datetime, float | None] | None = None
+        self._actual: dict[datetime, float | None] = {}
+        self._cycled = asyncio.Event()
         self.addresses = Addresses()
         self._alarms: list[Alarm] = []
         self._connected_since_s = time.monotonic()
@@ -98,7 +100,8 @@ class Daemon:
         self._scheduler.start()
 
     def loops(self) -> list[Coroutine[Any, Any, None]]:
-        return [self._cycles(), self._link.run(), forever(self._listen), forever(self._look_up)]
+        steps = [self._listen, self._price_missed_days, self._follow_actual_price]
+        return [self._cycles(), self._link.run(), *map(forever, steps)]
 
     def stop(self) -> None:
         self.pulse.stopping()
@@ -123,6 +126,8 @@ class Daemon:
     async def _cycles(self) -> None:
         while True:
             busy = self._cycle(self.now)
+            self._cycled.set()
+            self._cycled.clear()
             self._cycle_now = self._timekeeper.observe(*await self._clock.next_cycle(busy=busy))
 
     def _cycle(self, now: Now) -> bool:
@@ -133,7 +138,7 @@ class Daemon:
         self._send(desk.advance(now, connected=self._link.connected))
         if self._signalled is None or abs(now.wall - self._signalled) >= SIGNAL_EVERY:
             self._signalled = now.wall
-            self._send(desk.signal(now, self._actual[1] if self._actual else None))
+            self._send(desk.signal(now, self._actual.get(self._step_at(now.wall).start)))
         if desk.store.database.problem:
             desk.store.database.write([])
         if not self._link.connected:
@@ -206,19 +211,28 @@ class Daemon:
         day = self.desk.store.day(earlier[-1]) if earlier else None
         return day.terms if day else None
 
-    async def _look_up(self) -> None:
-        """Prices for days that had no market, and the actual price of the step under way."""
+    async def _price_missed_days(self) -> None:
         now = self.now
         grid = self.desk.wanting_prices(now) if now.doubt is None and not self.desk.rounds else None
         if grid and now.wall >= self._retry_at.get(grid.label, now.wall):
             await self._open(grid)
-        today = self.config.horizon.day_at(now.wall)
-        step = today.from_step(today.index_at(now.wall)).model_copy(update={"steps": 1})
-        if not (self._actual and self._actual[0] == step.start and self._actual[1] is not None):
+        await asyncio.sleep(MISSED_DAYS_EVERY_S)
+
+    async def _follow_actual_price(self) -> None:
+        """The next step's price is read ahead, so that the signal has it from the first second."""
+        step = self._step_at(self.now.wall)
+        actual = {}
+        for each in (step, self._step_at(step.end)):
             async with self._reading_prices:
-                price = await asyncio.to_thread(self._prices.actual_buy_per_mwh, step)
-            self._actual = step.start, price
-        await asyncio.sleep(LOOK_UP_EVERY_S)
+                actual[each.start] = await asyncio.to_thread(self._prices.actual_buy_per_mwh, each)
+        self._actual = actual
+        again = min(step.end, self.now.wall + ACTUAL_PRICE_EVERY)
+        while step.start <= self.now.wall < again:
+            await self._cycled.wait()
+
+    def _step_at(self, at: datetime) -> TimeGrid:
+        day = self.config.horizon.day_at(at)
+        return day.from_step(day.index_at(at)).model_copy(update={"steps": 1})
 
     async def _listen(self) -> None:
         with suppress(TimeoutError):

@@ -74,7 +74,6 @@ def _serve() -> None:
     """Answer until the daemon closes the pipe, which it does by dying too."""
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # Solvers print from C.
-    os.nice(10)
     with suppress(OSError):
         Path("/proc/self/oom_score_adj").write_text("1000")
     logs.configure()

@@ -29,6 +29,10 @@ class Live:
         status = self.room() if name == COORDINATOR else self.site(name)
         return {alarm.key: alarm.text for alarm in status.alarms}
 
+    async def alarm(self, name, key):
+        await self.until(lambda: key in self.alarms(name))
+        return self.alarms(name)[key]
+
     def store(self, name):
         kind = RoomStore if name == COORDINATOR else SiteStore
         return closing(kind(self.state_folder(name), read_only=True))
@@ -87,10 +91,10 @@ class Live:
         client = await self.client("down/+/quote")
 
         async def watch():
-            async for message in client.messages:
-                if f'"round":{number},'.encode() in message.payload:
-                    return await action()
-            return None
+            async with asyncio.timeout(90):
+                while f'"round":{number},'.encode() not in (await anext(client.messages)).payload:
+                    pass
+            await action()
 
         return asyncio.create_task(watch())
 

@@ -128,12 +128,12 @@ async def test_late_prices_are_waited_for_and_then_a_stated_fallback_is_flagged(
     room["timetable"] = {"opens_at": "08:30", "wait_for_prices_minutes": 60}
     await live.start()
     await live.traders()
-    assert "fallback_buy_per_mwh" in live.alarms(COORDINATOR)[f"fallback:{live.market}"]
+    assert "fallback_buy_per_mwh" in await live.alarm(COORDINATOR, f"fallback:{live.market}")
     assert live.day().terms.buy_per_mwh.tolist() == [222] * 4
 
     await live.run(50)
     tomorrow = live.room().markets[1].market
-    assert "retrying" in live.alarms(COORDINATOR)[f"prices:{tomorrow}"]
+    assert "retrying" in await live.alarm(COORDINATOR, f"prices:{tomorrow}")
     rows = [f"2025-03-03T{hour}:00Z,{hour}" for hour in range(12, 16)]
     (tmp_path / "prices" / "late.csv").write_text("\n".join(["time,price (EUR/MWh)", *rows]))
     await live.run(10)

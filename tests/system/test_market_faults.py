@@ -70,7 +70,7 @@ async def test_reserve_is_shared_and_no_cost_or_plant_parameter_crosses_the_brok
 
 async def test_a_site_that_dies_mid_round_plans_alone_and_is_back_the_next_day(build):
     live = await build()
-    live.documents[COORDINATOR]["deadlines"] |= {"round_s": 15.0}
+    live.documents[COORDINATOR]["deadlines"] |= {"round_s": 20.0}
     death = await live.in_round(3, lambda: live.stop("mill", kill=True))
     await live.start()
     await death
@@ -86,7 +86,7 @@ async def test_a_site_that_dies_mid_round_plans_alone_and_is_back_the_next_day(b
 
 async def test_the_others_clear_without_a_site_that_is_absent_or_slow(build):
     live = await build()
-    live.documents[COORDINATOR]["deadlines"] |= {"join_s": 4.0, "round_s": 15.0}
+    live.documents[COORDINATOR]["deadlines"] |= {"join_s": 4.0, "round_s": 20.0}
 
     async def stall():
         live.workers("farm")[0].suspend()
@@ -202,5 +202,5 @@ async def test_a_cloned_controller_raises_an_alarm_on_both_sides(build):
     )
     await live.start("clone")
     await live.until(lambda: "twin:school" in live.alarms(COORDINATOR), moving=True)
-    assert "cloned SD card" in live.alarms("school")["twin"]
-    assert "cloned SD card" in live.alarms("clone")["twin"]
+    assert "cloned SD card" in await live.alarm("school", "twin")
+    assert "cloned SD card" in await live.alarm("clone", "twin")

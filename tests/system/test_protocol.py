@@ -20,7 +20,7 @@ SITES = ["mill", "farm", "school"]
 
 
 def traders(town):
-    """Asserts that each site holds what the coordinator says it holds, and names those that trade."""
+    """Asserts that sites and coordinator hold the same awards, and names the sites that trade."""
     for name in town.sites:
         award, seat = town.held(name), town.day.seats[name]
         assert (award.run, seat.acknowledged) == (town.day.run, True)

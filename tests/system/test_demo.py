@@ -1,0 +1,51 @@
+import json
+import signal
+import subprocess
+import sys
+
+import psutil
+import pytest
+
+from tests import small
+from tests.brokers import free_port
+
+DEMO = [sys.executable, "-m", "tieline_lab", "demo"]
+
+
+@pytest.mark.parametrize("over", ["embedded", "mosquitto"])
+def test_a_real_winter_day_has_the_right_cost_and_breaks_no_limit(request, shared, over):
+    options = ["--json"]
+    if over == "mosquitto":
+        options += ["--broker", f"127.0.0.1:{request.getfixturevalue('broker').port}"]
+    result = json.loads(
+        subprocess.check_output([*DEMO, shared / "cases/winter-day.toml", *options])
+    )
+    expected = json.loads((shared / "cases/expected.json").read_text())["winter-day"]
+    assert result["plan"]["converged"]
+    assert result["plan"]["total_cost"] == pytest.approx(
+        expected["lower_bound"], abs=2e-4 * expected["scale"]
+    )
+    assert result["operation"]["limit_violations"] == 0
+
+
+def test_ctrl_c_leaves_no_process_behind(tmp_path):
+    document = small.document("mill", "school")
+    document["microgrids"][0]["name"] = "Mühle / #1 [+]"
+    command = [*DEMO, small.written(document, tmp_path)]
+    with psutil.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as demo:
+        next(line for line in demo.stdout if "round   1" in line)
+        family = demo.children(recursive=True)
+        demo.send_signal(signal.SIGINT)
+        assert (demo.wait(60), demo.stderr.read()) == (130, "")
+    assert len(family) >= 4
+    assert psutil.wait_procs(family, timeout=5)[1] == []
+
+
+def test_a_broker_that_is_not_there_exits_1():
+    done = subprocess.run(
+        [*DEMO, "--broker", f"127.0.0.1:{free_port()}"], capture_output=True, text=True
+    )
+    assert (done.returncode, done.stderr.startswith("tieline: cannot reach the broker")) == (
+        1,
+        True,
+    )
