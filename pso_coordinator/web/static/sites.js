@@ -43,7 +43,8 @@ function healthOf(member, seat) {
 export function showSites(status, day) {
   const [members, seats] = [status.sites, day?.sites ?? {}].map((o) => new Map(Object.entries(o)));
   const sites = [...new Set([...members.keys(), ...seats.keys()])]
-    .map((name) => ({ name, seat: seats.get(name), ...healthOf(members.get(name), seats.get(name)) }))
+    .map((name) => ({ name, seat: seats.get(name) }))
+    .map((site) => ({ ...site, ...healthOf(members.get(site.name), site.seat) }))
     .sort((a, b) => URGENCY.indexOf(a.tone) - URGENCY.indexOf(b.tone));
   const many = sites.length > PER_PAGE;
   const chip = ({ name, tone }) =>
