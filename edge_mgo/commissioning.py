@@ -38,6 +38,9 @@ async def check_site(config: SiteConfig, *, offline: bool) -> None:
     """Raises `InputError` for a wrong config, and `DeliveryError` if a connection fails."""
     checks = Checklist()
     check_lists(config)
+    if config.page:
+        with located(field="page.token_file"):
+            config.page.token()
     async with open_devices(config.device_specs()) as devices:
         checks.passed(f"the config of {config.name} is valid")
         _check_inputs(config, checks)

@@ -17,13 +17,14 @@ from adapters.web.settings import PageSettings
 from edge_mgo.planning import SolverName
 from edge_mgo.plant import BREAKER, LOAD, Load, Plant
 from tieline_core.rules import MarketRules
-from tieline_core.settings import Fraction, LocalPath, Positive, Table
+from tieline_core.settings import Fraction, LocalPath, NonNegative, Positive, Table
 from tieline_core.timegrid import Calendar
 
 
 class Control(Table):
     cycle_s: Annotated[float, Field(ge=0.05, le=900)] = 1.0
     stale_after_s: Positive | None = None
+    smoothing_s: NonNegative = 8.0
     follow_within_s: Positive = 120.0
     drift_soc: Annotated[Fraction, Field(gt=0)] = 0.03
     observe_only: bool = False

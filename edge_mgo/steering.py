@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from edge_mgo.config import Control
 from edge_mgo.control.controller import Decision, Snapshot, decide
 from edge_mgo.control.health import Health, assess
+from edge_mgo.control.smoothing import Smoother
 from edge_mgo.control.track import Setpoints, Track
 from edge_mgo.planning.plan import Plan
 from edge_mgo.planning.start import Start
@@ -42,6 +43,7 @@ class Steering:
         self.track = Track()
         self.decision: Decision | None = None
         """`None` before `[horizon] start`, when the site only watches."""
+        self._smoother = Smoother(control.smoothing_s)
         self._last_s: float | None = None
         self._logged_s = -float("inf")
 
@@ -83,7 +85,8 @@ class Steering:
         hours = 0.0 if self._last_s is None else (now.monotonic_s - self._last_s) / 3600
         self._last_s = now.monotonic_s
         self.track = self.track.advanced(self.plant, day, now.wall, hours, self.readings)
-        snapshot = Snapshot(now.wall, day, control.cycle_s / 3600, self.readings)
+        smoothed = self._smoother.smoothed(self.readings, 3600 * hours)
+        snapshot = Snapshot(now.wall, day, control.cycle_s / 3600, smoothed)
         idle = self.idle
         steered = self.plant.steering_all_but(idle) if idle else self.plant
         self.decision = decide(steered, plan, snapshot, self.track, signal)

@@ -51,7 +51,7 @@ class Billing:
     def settle_due(self, now: Now) -> bool:
         """True if any day was settled."""
         settled = False
-        for market in self._store.unsettled(now.wall):
+        for market, news in self._store.unsettled(now.wall).items():
             day = self._store.day(market)
             assert day
             metered = {site: self._store.metered(site, day.terms.grid) for site in day.seats}
@@ -64,7 +64,7 @@ class Billing:
                 for site, bill in settlement.bills.items()
                 if site not in before or _differs(before[site], bill)
             }
-            self._store.keep_settlement(market, settlement, revised)
+            self._store.keep_settlement(market, news, settlement, revised)
             if revised:
                 log.info("settled %s%s", market, " provisionally" * settlement.provisional)
             settled = True

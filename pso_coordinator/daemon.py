@@ -80,8 +80,9 @@ class Daemon:
         """The market that the job will open, and when on the monotonic clock."""
         self._opening = False
         self._reading_prices = asyncio.Lock()
+        self._retry = timedelta(minutes=config.timetable.retry_minutes)
         self._retry_at: dict[str, datetime] = {}
-        self._price_problems: dict[str, str | None] = {}
+        self._price_problems: dict[str, str] = {}
         self._actual: dict[datetime, float | None] = {}
         self._cycled = asyncio.Event()
         self.addresses = Addresses()
@@ -146,7 +147,9 @@ class Daemon:
         listened = now.monotonic_s - self._connected_since_s > SILENT_AFTER_S
         found = conditions(desk, now, listened_long_enough=listened)
         found |= {"broker": self._link.problem, "disk": desk.store.database.problem}
-        found |= {f"prices:{market}": text for market, text in self._price_problems.items()}
+        for market, text in self._price_problems.items():
+            if market in self._retry_at and now.wall <= self._retry_at[market] + self._retry:
+                found[f"prices:{market}"] = text
         self._alarms = revised(self._alarms, found, now.wall)
         self.pulse.beat(f"{len(self._alarms)} alarm(s)")
         return due or self._opening or desk.rounds is not None
@@ -192,7 +195,7 @@ class Daemon:
     async def _open(self, grid: TimeGrid) -> None:
         """If there are no prices or no trades, it is tried again after `retry_minutes`."""
         wall, market = self.now.wall, grid.label
-        retry_at = wall + timedelta(minutes=self.config.timetable.retry_minutes)
+        retry_at = wall + self._retry
         self._retry_at = dict(list(self._retry_at.items())[-3:]) | {market: retry_at}
         fall_back = wall >= self.config.fallback_time_of(grid)
         try:

@@ -53,7 +53,9 @@ class Desk:
         self._days: dict[str, Day | None] = {}
         self._delivered_s = -float("inf")
         self._closed_s: dict[str, float] = {}
-        self._checked: dict[str, dict[str, int]] = {}
+        self._owing: dict[str, set[str]] = {}
+        """Per past market, the sites that never acknowledged, so that it is read only once."""
+        self._may_have_missed_a_day = True
 
     def day(self, grid: TimeGrid) -> Day | None:
         """For today and tomorrow, which are kept at hand."""
@@ -87,8 +89,11 @@ class Desk:
         for grid in self.current_days(now.wall):
             if grid.covers(now.wall) and self.day(grid) is None:
                 return grid
+        if not self._may_have_missed_a_day:
+            return None
         today = self.config.horizon.day_at(now.wall)
         missed = self.store.reading_without_a_day(now.wall - BILLED_BACK, today.start)
+        self._may_have_missed_a_day = missed is not None
         return self.config.horizon.day_at(missed) if missed else None
 
     def check_may_clear_again(self, market: str, now: Now) -> TimeGrid:
@@ -184,6 +189,8 @@ class Desk:
             case Readings():
                 if member.has_twin(now):
                     raise RefusedError("readings from two controllers with one name")
+                today = self.config.horizon.day_at(now.wall)
+                self._may_have_missed_a_day |= any(r.start < today.start for r in message.readings)
                 return self.billing.take_readings(site, message, now)
             case StatementAck():
                 self.store.mark_delivered(site, message.market, message.revision)
@@ -193,12 +200,10 @@ class Desk:
 
     def _compare_holdings(self, site: str, presence: Presence) -> None:
         """A heartbeat stands in for an acknowledgement that was lost, however long ago."""
-        checked = self._checked.get(site, {})
         for market, run in presence.holds.items():
-            if checked.get(market) != run:
+            if market in self._days or site in self._owing.get(market, {site}):
                 refusal = "it gave no reason" if market in presence.refused else None
                 self._acknowledge(site, market, run, refusal)
-        self._checked[site] = presence.holds
 
     def _acknowledge(self, site: str, market: str, run: int, refusal: str | None) -> None:
         day = self._days.get(market) or self.store.day(market)
@@ -206,8 +211,11 @@ class Desk:
         if day and seat and not (seat.acknowledged and bool(seat.refusal) == bool(refusal)):
             seat.acknowledged, seat.refusal = True, refusal
             self._keep(day)
+        if day:
+            self._owing[market] = {name for name, s in day.seats.items() if not s.acknowledged}
 
     def _keep(self, day: Day) -> None:
+        self._owing.pop(day.market, None)
         self.store.keep_day(day)
         if day.market in self._days:
             self._days[day.market] = day

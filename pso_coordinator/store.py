@@ -21,12 +21,13 @@ MIGRATIONS = (
     """
     CREATE TABLE days (
         market TEXT PRIMARY KEY, start_s INTEGER NOT NULL, end_s INTEGER NOT NULL,
-        settled INTEGER NOT NULL, day TEXT NOT NULL
+        news INTEGER NOT NULL, day TEXT NOT NULL
     );
     CREATE TABLE readings (
         start_s INTEGER, site TEXT, energy_kwh REAL NOT NULL, quality TEXT NOT NULL,
         PRIMARY KEY (start_s, site)
     ) WITHOUT ROWID;
+    CREATE INDEX by_site ON readings (site, start_s);
     CREATE TABLE statements (
         market TEXT, site TEXT, revision INTEGER NOT NULL, delivered INTEGER NOT NULL,
         statement TEXT NOT NULL, PRIMARY KEY (market, site, revision)
@@ -71,9 +72,9 @@ class Store:
         oldest = "(SELECT end_s FROM days ORDER BY market DESC LIMIT 1 OFFSET ?)"
         self.database.write(
             [
-                ("INSERT OR REPLACE INTO days VALUES (?, ?, ?, 0, ?)", row),
+                ("INSERT OR REPLACE INTO days VALUES (?, ?, ?, 1, ?)", row),
                 (f"DELETE FROM readings WHERE start_s < {oldest}", (DAYS_KEPT,)),
-                (f"DELETE FROM days WHERE settled AND end_s <= {oldest}", (DAYS_KEPT,)),
+                (f"DELETE FROM days WHERE NOT news AND end_s <= {oldest}", (DAYS_KEPT,)),
             ]
         )
 
@@ -85,10 +86,13 @@ class Store:
         """Oldest first."""
         return [market for (market,) in self.database.query("SELECT market FROM days ORDER BY 1")]
 
-    def unsettled(self, ended_by: datetime) -> list[str]:
-        """Past days that are new, or of which something has been learnt since they were settled."""
-        sql = "SELECT market FROM days WHERE NOT settled AND end_s <= ? ORDER BY market"
-        return [market for (market,) in self.database.query(sql, (ended_by.timestamp(),))]
+    def unsettled(self, ended_by: datetime) -> dict[str, int]:
+        """Past days with news since they were last settled, and how many pieces of it.
+
+        Settling takes off only those, so that readings imported meanwhile are not overlooked.
+        """
+        sql = "SELECT market, news FROM days WHERE news AND end_s <= ? ORDER BY market"
+        return dict(self.database.query(sql, (ended_by.timestamp(),)))
 
     def keep_readings(
         self, site: str, readings: Iterable[MeterReading], *, overrule: bool = False
@@ -100,7 +104,7 @@ class Store:
             "excluded.energy_kwh, quality = excluded.quality WHERE quality = 'estimated' OR ?"
         )
         starts = [row[0] for row in rows] or [0]
-        reopen = "UPDATE days SET settled = 0 WHERE settled AND end_s > ? AND start_s <= ?"
+        reopen = "UPDATE days SET news = news + 1 WHERE end_s > ? AND start_s <= ?"
         return self.database.write(
             [*((upsert, row) for row in rows), (reopen, (min(starts), max(starts)))]
         )
@@ -131,7 +135,7 @@ class Store:
         return None if start_s is None else datetime.fromtimestamp(start_s, UTC)
 
     def keep_settlement(
-        self, market: str, settlement: Settlement, revised: Mapping[str, Statement]
+        self, market: str, news: int, settlement: Settlement, revised: Mapping[str, Statement]
     ) -> None:
         line = market, settlement.grid_cents, settlement.income_cents, settlement.provisional
         rows = [(market, site, s.revision, s.model_dump_json()) for site, s in revised.items()]
@@ -141,7 +145,7 @@ class Store:
                 *((superseded, row[:2]) for row in rows),
                 *(("INSERT INTO statements VALUES (?, ?, ?, 0, ?)", row) for row in rows),
                 ("INSERT OR REPLACE INTO ledger VALUES (?, ?, ?, ?)", line),
-                ("UPDATE days SET settled = 1 WHERE market = ?", (market,)),
+                ("UPDATE days SET news = max(news - ?, 0) WHERE market = ?", (news, market)),
             ]
         )
 

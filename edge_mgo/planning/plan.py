@@ -79,7 +79,8 @@ class Plan(Table):
         """The site's own costs plus what it pays for its trade (12)-(14)."""
         own = running_cost_per_hour(plant, self.power_kw, self.load_shift_kw)
         total = (own + np.zeros(self.terms.shape)) @ self.hours
-        total += self.terms.payment(self.trade_kw, self.prices_per_mwh)
+        mean_kw = self.trade_kw * self.hours / self.grid.step_hours
+        total += self.terms.payment(mean_kw, self.prices_per_mwh)
         return Cost.of(total, self.terms.scenarios)
 
 

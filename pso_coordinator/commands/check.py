@@ -16,7 +16,6 @@ def _run(arguments: argparse.Namespace) -> None:
     import asyncio
 
     from adapters import mqtt
-    from adapters.secrets import read_secret
     from adapters.series import SeriesMissing
     from pso_coordinator.config import load_coordinator
     from pso_coordinator.prices import Prices
@@ -25,9 +24,8 @@ def _run(arguments: argparse.Namespace) -> None:
     checks, calendar, prices = Checklist(), config.horizon, Prices(config, None)
     with located(arguments.config):
         prices.check()
-        if config.page.enabled and config.page.token_file:
-            with located(field="page.token_file"):
-                read_secret(config.page.token_file)
+        with located(field="page.token_file"):
+            config.page.token()
         checks.passed(f"the config is valid, with {len(config.sites)} site(s) on the roster")
         if not config.sites:
             checks.warn("the roster is empty; add a site with `pso-coordinator enrol`")

@@ -318,3 +318,32 @@ def test_a_site_falls_back_on_its_own_rule_when_the_signal_is_stale(cleared):
     cleared.fault = lambda number, sender, receiver, kind: int(kind != "signal")
     cleared.operate(0.5)
     assert steering.decision.mode == "own rule"
+
+
+def test_an_acknowledgement_lost_for_the_whole_day_still_counts_once_the_link_is_back(cleared):
+    def fault(number, sender, receiver, kind):
+        return int(sender != "mill" or kind in ("join", "bid"))
+
+    town = Town(fault)
+    town.run(9)
+    town.operate(4.5)
+    assert (
+        "grid prices" in dict(town.stores[ROOM].statements(town.market, town.market))["mill"].note
+    )
+    town.fault = lambda *_: 1
+    assert (
+        finishes_the_day(town)["mill"].fee_cents == finishes_the_day(cleared)["mill"].fee_cents > 0
+    )
+
+
+def test_a_day_that_the_coordinator_missed_is_billed_at_grid_prices():
+    town = Town(lambda *_: 0)
+    town.operate(4.5)
+    town.fault = lambda *_: 1
+    town.operate(0.1)
+    wanted = []
+    while grid := town.desk.wanting_prices(town.now):
+        wanted.append(grid.label)
+        town.desk.open(town.case.terms.changed(grid=grid), None, town.now)
+    assert wanted[1:] == [town.market]
+    assert all("grid prices" in statement.note for statement in finishes_the_day(town).values())

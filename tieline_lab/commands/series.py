@@ -5,17 +5,17 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from adapters.console import print_json
+from adapters.console import Commands, print_json
+from adapters.layout_options import add_layout_options, layout_from
 from tieline_core.errors import InputError
 
 if TYPE_CHECKING:
     from adapters.series.reader import Reading
-    from tieline_core.sources import Layout
 
 ROWS_SHOWN_AT_EACH_END = 4
 
 
-def add_to(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
+def add_to(commands: Commands) -> None:
     parser = commands.add_parser(
         "series",
         help="show how a price or forecast file is read",
@@ -24,20 +24,7 @@ def add_to(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> N
     )
     add = parser.add_argument
     add("file", type=Path, metavar="FILE")
-    add("--column", metavar="NAME", help="the header of the values, or its beginning")
-    add("--timezone", metavar="ZONE", help="of times with no offset, such as Europe/Berlin")
-    add("--stamps", choices=["start", "end"], help="which end of its interval a time marks")
-    add("--where", metavar="HEADER=TEXT", action="append", help="keep only such rows")
-    add("--time-column", metavar="NAME", help="the header of the times")
-    add("--sheet", metavar="NAME", help="the sheet, JSON list or member of an archive")
-    add("--date-order", choices=["dmy", "mdy", "ymd"], help="how to read 01/02/2026")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
-    add("--step-minutes", type=float, metavar="N", help="the length of an interval")
-    add("--unit", help="such as kW, kWh, EUR/MWh or ct/kWh")
-    add("--cumulative", action="store_const", const=True, help="values are a meter's counter")
-    add("--gaps", choices=["keep", "hold", "interpolate", "zero"], help="what fills a gap")
-    add("--encoding", metavar="NAME", help="of text that is not Unicode, such as cp1250")
-    add("--max-mb", type=float, metavar="N", help="the largest file to read (default 50)")
+    add_layout_options(parser)
     add("--json", action="store_true", help="print every interval as JSON")
     parser.set_defaults(handler=_run)
 
@@ -47,7 +34,7 @@ def _run(arguments: argparse.Namespace) -> None:
     from adapters.series.reader import read_file
     from tieline_core.series import local_text
 
-    reading = read_file(arguments.file, _layout(arguments))
+    reading = read_file(arguments.file, layout_from(arguments, arguments.file))
     series, gaps = reading.series, gaps_in(reading.series)
     if len(gaps) and reading.gaps is None:
         zone = reading.timezone if reading.timezone and "/" in reading.timezone else "UTC"
@@ -71,17 +58,6 @@ def _run(arguments: argparse.Namespace) -> None:
             "column": reading.column,
         }
     )
-
-
-def _layout(arguments: argparse.Namespace) -> "Layout":
-    from adapters.tomlfile import validate
-    from tieline_core.sources import Layout
-
-    given = {key: getattr(arguments, key) for key in Layout.model_fields}
-    if any("=" not in pair for pair in given["where"] or ()):
-        raise InputError("must be HEADER=TEXT, as in PriceArea=DK1", field="--where")
-    given["where"] = dict(pair.split("=", 1) for pair in given["where"] or ())
-    return validate({k: v for k, v in given.items() if v is not None}, Layout, arguments.file)
 
 
 def _summary(reading: "Reading", gaps: int) -> str:

@@ -178,3 +178,21 @@ def test_an_asset_that_ignores_its_setpoint_is_left_out_until_it_follows_again(a
     for _ in range(2):
         loop.cycle({"load": 150.0})
     assert loop.steering.idle == []
+
+
+@pytest.mark.parametrize("lag_cycles", [1, 2, 4])
+def test_a_tie_meter_that_lags_the_plant_causes_no_oscillation(lag_cycles):
+    """On a one-second cycle, with the tie at its limit so that the diesel takes every change."""
+    problem = market()[0][0]
+    loop = Loop(problem.plant, None, problem.terms.grid, cycle_s=1.0)
+    tie, shown, setpoints = loop.site.tie, [], []
+    true_reading = tie.reading
+
+    def lagging():
+        shown.append(true_reading())
+        return shown[max(len(shown) - 1 - lag_cycles, 0)]
+
+    tie.reading = lagging
+    for second in range(120):
+        setpoints.append(loop.cycle({"load": 600.0 if second < 10 else 615.0}).setpoints["diesel"])
+    assert setpoints[-30:] == pytest.approx([15] * 30, abs=0.2)

@@ -127,3 +127,10 @@ def test_trades_that_cannot_be_kept_are_stated():
     problem = mill()
     crippled = replace(mill(generators=[]), agreed_kw=small.plan_for(problem).trade_kw)
     assert any("leaves the agreed trade" in text for text in words(small.plan_for(crippled)))
+
+
+def test_a_plan_from_mid_step_pays_for_what_is_left_of_the_step():
+    whole = small.case(deterministic=True).problems[2]
+    problems = whole, replace(whole, first_step_left=0.25)
+    costs = [small.plan_for(each).cost(each.plant).energy for each in problems]
+    assert costs[0] - costs[1] == pytest.approx(0.75 * 0.08 * (50 + 2))
