@@ -4,8 +4,8 @@
   coordinator's.
 - A repeated quote gets the same bid, and a repeated award the same answer.
 - A higher run replaces a lower one, never the reverse.
-- An award is taken if it is within the tie limit. The plan behind it is the one that was bid; if a
-  restart has lost that, the agenda will ask for another that keeps to the trade.
+- An award is taken if it is in time and within the tie limit. The plan behind it is the one that
+  was bid; if a restart has lost that, the agenda will ask for another that keeps to the trade.
 """
 
 from dataclasses import dataclass, field
@@ -107,7 +107,7 @@ class Bidder:
         news: list[Held | Schedule] = []
         if award.run > self._run_held(award.market):
             schedule = self._plan_behind(award)
-            refusal = None if award.trade_kw is None else obstacle or self._unfit(award)
+            refusal = None if award.trade_kw is None else obstacle or self._unfit(award, now)
             if schedule and not refusal and self.agenda.adopt(schedule):
                 refusal = "the plan behind the bid failed its check"
             struck = {"trade_kw": None, "prices_per_mwh": None} if refusal else {}
@@ -143,9 +143,11 @@ class Bidder:
             for who, grid in (("the market has", theirs), ("the site's next day has", ours))
         )
 
-    def _unfit(self, award: Award) -> str | None:
+    def _unfit(self, award: Award, now: Now) -> str | None:
         assert award.trade_kw is not None
         grid = award.terms.grid
+        if now.wall >= grid.start + CLOCK_TOLERANCE and not award.acknowledged:
+            return "the award came after its day had begun"
         if not grid.same_steps(self.agenda.calendar.day_at(grid.start)):
             return "the award is on another time grid than the site's"
         if np.abs(award.trade_kw).max() > self.agenda.plant.tie_limit_kw + 1e-3:

@@ -22,7 +22,7 @@ def check_lists(config: SiteConfig) -> None:
     Files and feeds may be missing today and there tomorrow, so they stop no daemon from starting.
     """
     loader = SeriesLoader(config.horizon)
-    day = config.horizon.first or config.horizon.day_at(datetime.now(UTC))
+    day = config.horizon.day_at(config.horizon.start or datetime.now(UTC))
     uncertain = {LOAD: config.load} | {f"renewables[{u.name}]": u for u in config.renewables}
     for table, spec in uncertain.items():
         for key in ("forecast_kw", "lower_kw", "upper_kw"):

@@ -173,7 +173,7 @@ class Daemon:
             self._planning = True
             await self._carry_out(job)
             return
-        self._planning = False
+        self._planning, self._failures, self.site.planning_problem = False, 0, None
         if self.site.bidder.session is None:
             await self._worker.stop()
         try:

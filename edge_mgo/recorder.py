@@ -29,13 +29,13 @@ class Recorder:
         if now.monotonic_s <= self._cycle_s:
             return []
         self._cycle_s = now.monotonic_s
-        self._checkpoint.at, self._checkpoint.shifted_kwh = now.wall, steering.track.shifted_kwh
+        self._checkpoint.track = steering.track
         self._samples += self._telemetry.take(now.wall, steering.readings, caps)
         done: list[MeterReading] = []
         if TIE in steering.readings and (asked_s := steering.polls[TIE].asked_s) > self._metered_s:
             self._metered_s = asked_s
             at = now.wall - timedelta(seconds=now.monotonic_s - asked_s)
-            done = self._meter.take(at, steering.readings[TIE])
+            done = self._meter.take(at, asked_s, steering.readings[TIE])
         if not done and now.monotonic_s - self._batched_s < BATCH_S:
             return []
         self._batched_s = now.monotonic_s

@@ -6,7 +6,7 @@ be sent and stored.
 
 import logging
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from edge_mgo.agenda import Agenda, Schedule
 from edge_mgo.bidder import Bidder
@@ -69,7 +69,7 @@ class Site:
         self.last_refusal: str | None = None
         self._recorder = Recorder(config, saved.checkpoint)
         self._outputs = Outputs()
-        self._shifted = saved.checkpoint.at, saved.checkpoint.shifted_kwh
+        self.steering.track = saved.checkpoint.track
         self._bidding: Task | None = None
         self._signal: tuple[Signal, float] | None = None
         self._twin_s = -float("inf")
@@ -88,9 +88,7 @@ class Site:
         steering = self.steering
         if self._started_s is None:
             self._started_s = now.monotonic_s
-            at, shifted_kwh = self._shifted
-            if at and self.config.horizon.day_at(now.wall).covers(at):
-                steering.track = replace(steering.track, shifted_kwh=shifted_kwh)
+            steering.track = steering.track.resumed(self.config.horizon.day_at(now.wall), now.wall)
         self.bidder.expire(now)
         schedule, caps = self.agenda.in_force(now.wall), steering.track.setpoints
         plan = schedule.plan if schedule else None
@@ -144,10 +142,14 @@ class Site:
 
     def planned(self, job: Job, plan: Plan, warnings: list[str], now: Now) -> None:
         schedule, self.planning_problem = Schedule.of(job.task, plan, warnings), None
-        current = self.agenda.schedules.get(schedule.market)
+        held = self.agenda.held.get(schedule.market)
         if job.quote:
             self._send(self.bidder.solved(job.quote, schedule, now))
-        elif current and current.run > schedule.run and current.plan.grid.covers(plan.grid.start):
+        elif (
+            held
+            and held.award.run > schedule.run
+            and held.award.terms.grid.same_steps(job.task.day)
+        ):
             log.info("an award for %s came while planning without it", schedule.market)
         elif found := self.agenda.adopt(schedule):
             self.planning_problem = f"a plan failed its check: {found[0]}"

@@ -20,6 +20,8 @@ from tieline_core.timekeeping import Now
 log = logging.getLogger(__name__)
 
 OBSERVATION_LOG_S = 60.0
+LASTING_S = 20.0
+"""How long an asset must be out, or back, before that is worth a new plan."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,9 @@ class Steering:
         self.decision: Decision | None = None
         """`None` before `[horizon] start`, when the site only watches."""
         self._smoother = Smoother(control.smoothing_s)
+        self._lastingly_idle: list[str] = []
+        self._changed_s = -float("inf")
+        self._started_s: float | None = None
         self._last_s: float | None = None
         self._logged_s = -float("inf")
 
@@ -58,7 +63,7 @@ class Steering:
             soc={name: r.soc for name, r in self.readings.items() if r.soc is not None},
             generator_kw={name: max(kw, 0.0) for name, kw in previous_kw.items() if kw is not None},
             shifted_kwh=self.track.shifted_kwh,
-            idle=self.idle,
+            idle=self._lastingly_idle,
         )
 
     def cycle(
@@ -68,6 +73,7 @@ class Steering:
         control, first = self._control, self._calendar.start
         self.polls, self.readings = polls, self._usable(polls, now)
         monitored = {name for name, polled in polls.items() if polled.steerable is False}
+        was_idle = self.idle
         self.health = assess(
             self.health,
             self.plant,
@@ -77,6 +83,7 @@ class Steering:
             now.monotonic_s,
             control.follow_within_s,
         )
+        self._note_idle(was_idle, now)
         if first and now.is_set and now.wall < first:
             self.track, self.decision = Track.at_start_of_operation(self.plant), None
             return {}
@@ -86,16 +93,25 @@ class Steering:
         self._last_s = now.monotonic_s
         self.track = self.track.advanced(self.plant, day, now.wall, hours, self.readings)
         smoothed = self._smoother.smoothed(self.readings, 3600 * hours)
-        snapshot = Snapshot(now.wall, day, control.cycle_s / 3600, smoothed)
+        snapshot = Snapshot(now.wall, day, control.cycle_s / 3600, smoothed, self.track.islanded)
         idle = self.idle
         steered = self.plant.steering_all_but(idle) if idle else self.plant
         self.decision = decide(steered, plan, snapshot, self.track, signal)
         if control.observe_only:
             self._log_observation(now, self.decision)
             return {}
-        trials = {name: self.health[name].trial_kw for name in idle if name not in monitored}
-        self.track = replace(self.track, setpoints=trials | dict(self.decision.setpoints))
+        left_out = {name: self.health[name].order_kw for name in idle if name not in monitored}
+        self.track = replace(self.track, setpoints=left_out | dict(self.decision.setpoints))
         return self.track.setpoints
+
+    def _note_idle(self, before: list[str], now: Now) -> None:
+        if self._started_s is None:
+            self._started_s = now.monotonic_s
+        if self.idle != before:
+            self._changed_s = now.monotonic_s
+        starting = now.monotonic_s - self._started_s <= self._control.stale_s
+        if starting or now.monotonic_s + self._control.cycle_s - self._changed_s >= LASTING_S:
+            self._lastingly_idle = self.idle
 
     def _log_observation(self, now: Now, decision: Decision) -> None:
         if now.monotonic_s - self._logged_s >= OBSERVATION_LOG_S:

@@ -15,6 +15,7 @@ from pydantic import BaseModel, Field, ValidationError
 
 from adapters import database
 from edge_mgo.agenda import Held, Schedule
+from edge_mgo.control.track import Track
 from edge_mgo.forecast.outlook import Past
 from edge_mgo.metering import MeterState
 from edge_mgo.plant import LOAD, Plant
@@ -59,8 +60,7 @@ Model = TypeVar("Model", bound=BaseModel)
 class Checkpoint(BaseModel):
     """The running totals that a restart picks up from."""
 
-    at: datetime | None = None
-    shifted_kwh: float = 0.0
+    track: Track = Field(default_factory=Track)
     meter: MeterState = Field(default_factory=MeterState)
 
 

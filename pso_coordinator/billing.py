@@ -15,6 +15,7 @@ from tieline_core.messages import (
     CLOCK_TOLERANCE,
     LIFETIME,
     Letter,
+    MeterReading,
     Readings,
     Receipt,
     RefusedError,
@@ -38,15 +39,29 @@ class Billing:
         past = [r for r in message.readings if r.start <= now.wall + CLOCK_TOLERANCE]
         if not past:
             raise RefusedError("the readings are from the future")
-        useful = [r for r in past if now.wall - r.start < timedelta(days=DAYS_KEPT)]
-        for reading in useful:
-            day = self._calendar.day_at(reading.start)
-            if reading.minutes != day.step_minutes or (reading.start - day.start) % day.step:
-                log.warning("%s: a reading is not on the market's time grid", site)
-                useful = [each for each in useful if each is not reading]
-        if useful and not self._store.keep_readings(site, useful):
+        recent = [r for r in past if now.wall - r.start < timedelta(days=DAYS_KEPT)]
+        pieces = [piece for reading in recent for piece in self._within_steps(reading)]
+        if pieces and not self._store.keep_readings(site, pieces):
             return []
         return [Letter(site, message.reply(Receipt, now.wall, starts=[r.start for r in past]))]
+
+    def _within_steps(self, reading: MeterReading) -> list[MeterReading]:
+        """A site on another step length is still billed: a longer reading is spread evenly."""
+        day, length = self._calendar.day_at(reading.start), timedelta(minutes=reading.minutes)
+        size = min(length, day.step)
+        if max(length, day.step) % size or (reading.start - day.start) % size:
+            raise RefusedError("the readings do not fit the market's time grid")
+        count = length // size
+        quality = "interpolated" if count > 1 and reading.quality == "measured" else reading.quality
+        return [
+            MeterReading(
+                start=reading.start + index * size,
+                minutes=reading.minutes // count,
+                energy_kwh=reading.energy_kwh / count,
+                quality=quality,
+            )
+            for index in range(count)
+        ]
 
     def settle_due(self, now: Now) -> bool:
         """True if any day was settled."""

@@ -50,6 +50,7 @@ class Day(BaseModel):
 
     def award(self, site: str, now: Now) -> Award:
         seat = self.seats[site]
+        trade_kw = None if seat.refusal else seat.trade_kw
         return Award.at(
             now.wall,
             market=self.market,
@@ -58,7 +59,8 @@ class Day(BaseModel):
             expires=self.terms.grid.end,
             terms=self.terms,
             column=seat.column,
-            trade_kw=seat.trade_kw,
-            prices_per_mwh=None if seat.trade_kw is None else self.prices_per_mwh,
+            trade_kw=trade_kw,
+            prices_per_mwh=None if trade_kw is None else self.prices_per_mwh,
             converged=self.converged,
+            acknowledged=seat.agreed_kw is not None,
         )

@@ -208,7 +208,7 @@ class Desk:
     def _acknowledge(self, site: str, market: str, run: int, refusal: str | None) -> None:
         day = self._days.get(market) or self.store.day(market)
         seat = day.seats.get(site) if day and day.run == run else None
-        if day and seat and not (seat.acknowledged and bool(seat.refusal) == bool(refusal)):
+        if day and seat and not (seat.acknowledged and (seat.refusal or not refusal)):
             seat.acknowledged, seat.refusal = True, refusal
             self._keep(day)
         if day:

@@ -20,7 +20,7 @@ class Prices:
         calendar = self._config.horizon
         with located(field="market"):
             self._loader.check_tariff(
-                self._config.market, calendar.first or calendar.day_at(datetime.now(UTC))
+                self._config.market, calendar.day_at(calendar.start or datetime.now(UTC))
             )
 
     def terms(

@@ -24,8 +24,8 @@ MIGRATIONS = (
         news INTEGER NOT NULL, day TEXT NOT NULL
     );
     CREATE TABLE readings (
-        start_s INTEGER, site TEXT, energy_kwh REAL NOT NULL, quality TEXT NOT NULL,
-        PRIMARY KEY (start_s, site)
+        start_s INTEGER, site TEXT, minutes INTEGER NOT NULL, energy_kwh REAL NOT NULL,
+        quality TEXT NOT NULL, PRIMARY KEY (start_s, site)
     ) WITHOUT ROWID;
     CREATE INDEX by_site ON readings (site, start_s);
     CREATE TABLE statements (
@@ -98,31 +98,41 @@ class Store:
         self, site: str, readings: Iterable[MeterReading], *, overrule: bool = False
     ) -> bool:
         """Only an estimate is ever replaced, unless the operator overrules. True if on disk."""
-        rows = [(r.start.timestamp(), site, r.energy_kwh, r.quality, overrule) for r in readings]
-        upsert = (
-            "INSERT INTO readings VALUES (?, ?, ?, ?) ON CONFLICT DO UPDATE SET energy_kwh = "
-            "excluded.energy_kwh, quality = excluded.quality WHERE quality = 'estimated' OR ?"
+        rows = [(r.start.timestamp(), site, r.minutes, r.energy_kwh, r.quality) for r in readings]
+        overlaps = (
+            "site = ?2 AND start_s > ?1 - 3600 AND start_s < ?1 + 60 * ?3 "
+            "AND start_s + 60 * minutes > ?1"
         )
+        replaced = "" if overrule else " AND quality = 'estimated'"
+        statements: list[tuple[str, tuple[object, ...]]] = []
+        for row in rows:
+            statements += [
+                (f"DELETE FROM readings WHERE {overlaps}{replaced}", row[:3]),
+                (
+                    "INSERT INTO readings SELECT ?1, ?2, ?3, ?4, ?5 "
+                    f"WHERE NOT EXISTS (SELECT 1 FROM readings WHERE {overlaps})",
+                    row,
+                ),
+            ]
         starts = [row[0] for row in rows] or [0]
-        reopen = "UPDATE days SET news = news + 1 WHERE end_s > ? AND start_s <= ?"
-        return self.database.write(
-            [*((upsert, row) for row in rows), (reopen, (min(starts), max(starts)))]
-        )
+        news = "UPDATE days SET news = news + 1 WHERE end_s > ? AND start_s <= ?"
+        return self.database.write([*statements, (news, (min(starts), max(starts)))])
 
     def metered(self, site: str, grid: TimeGrid) -> Metered:
+        """A step counts once its readings cover all of it."""
         rows = self.database.query(
-            "SELECT start_s, energy_kwh, quality FROM readings "
+            "SELECT start_s, minutes, energy_kwh, quality FROM readings "
             "WHERE start_s >= ? AND start_s < ? AND site = ?",
             (grid.start.timestamp(), grid.end.timestamp(), site),
         )
-        energy_kwh = np.zeros(grid.steps)
-        seen = np.zeros(grid.steps, dtype=bool)
-        for start_s, kwh, _ in rows:
+        energy_kwh, covered, estimated = np.zeros(grid.steps), np.zeros(grid.steps), set[int]()
+        for start_s, minutes, kwh, quality in rows:
             step = grid.index_at(datetime.fromtimestamp(start_s, UTC))
             energy_kwh[step] += kwh
-            seen[step] = True
-        estimated = sum(quality == "estimated" for *_, quality in rows)
-        return Metered(np.where(seen, energy_kwh, np.nan), estimated)
+            covered[step] += minutes
+            estimated |= {step} if quality == "estimated" else set()
+        whole = covered == grid.step_minutes
+        return Metered(np.where(whole, energy_kwh, np.nan), int(whole[list(estimated)].sum()))
 
     def reading_without_a_day(self, since: datetime, until: datetime) -> datetime | None:
         """The first reading from a day on which the coordinator was not running."""

@@ -1,5 +1,7 @@
+import logging
 import os
 import shutil
+import sys
 from pathlib import Path
 
 import pytest
@@ -34,3 +36,13 @@ def tool():
         return shutil.which(name, path=path) or _lacking(f"{name} is not installed")
 
     return find
+
+
+@pytest.fixture(autouse=True)
+def _logging_as_it_was():
+    """Commands that run in the test's process set up logging, on a stream that is then closed."""
+    root, hook = logging.getLogger(), sys.excepthook
+    handlers, level = root.handlers[:], root.level
+    yield
+    root.handlers, sys.excepthook = handlers, hook
+    root.setLevel(level)

@@ -117,6 +117,8 @@ class Award(Invite):
     trade_kw: Matrix | None = None
     prices_per_mwh: Matrix | None = None
     converged: bool = False
+    acknowledged: bool = False
+    """The site has taken this trade before, and has since lost its copy."""
 
     @model_validator(mode="after")
     def _matrices_fit(self) -> Self:

@@ -126,12 +126,21 @@ class Calendar(Table):
         """The grid that `start` names, if it is given."""
         if self.start is None:
             return None
-        day = self._local_day_at(self.start)
-        steps = self.steps or max(day.steps - day.index_at(self.start), 1)
-        return day.model_copy(update={"start": self.start, "steps": steps})
+        steps = self.steps
+        if steps is None:
+            day = self._local_day_at(self.start)
+            steps = day.steps - day.index_at(self.start)
+        return TimeGrid(
+            start=self.start, step_minutes=self.step_minutes, steps=steps, timezone=self.timezone
+        )
+
+    @property
+    def _pattern(self) -> TimeGrid | None:
+        """The day that `start` and `steps` describe. `start` alone only says when to begin."""
+        return self.first if self.steps else None
 
     def day_at(self, instant: datetime) -> TimeGrid:
-        first = self.first
+        first = self._pattern
         if first is None or (first.is_local_day and 60 % self.step_minutes == 0):
             return self._local_day_at(instant)
         blocks = first.index_at(instant) // first.steps
@@ -142,7 +151,7 @@ class Calendar(Table):
 
     def repeat(self, values: Sequence[float], grid: TimeGrid) -> Vector:
         """Lay a list written for one day over `grid`, by the local clock where lengths differ."""
-        first = self.first
+        first = self._pattern
         expected = first.steps if first else MINUTES_PER_DAY // self.step_minutes
         if len(values) != expected:
             raise InputError(f"has {len(values)} values, but the horizon has {expected} steps")

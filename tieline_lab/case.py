@@ -29,9 +29,9 @@ class CaseFile(Table):
     @field_validator("horizon")
     @classmethod
     def _has_a_start(cls, horizon: Calendar) -> Calendar:
-        if horizon.start is None:
+        if horizon.first is None:
             raise ValueError("start is required, as in 2026-06-15 00:00:00+02:00")
-        return horizon
+        return horizon.model_copy(update={"steps": horizon.first.steps})
 
     @field_validator("microgrids")
     @classmethod

@@ -7,7 +7,7 @@
 4. Spare plant takes the rest: first within the plan's reserve, then up to the plant's limits.
 
 With no plan, step 2 leaves everything at rest. With no tie reading, batteries and flexible load
-stop, and generators cover only what the tie could not.
+stop, and generators hold their output unless the tie needs otherwise.
 """
 
 from collections.abc import Mapping
@@ -22,6 +22,7 @@ from edge_mgo.control.levers import (
     battery_limits,
     flexible_limits,
     is_capped,
+    open_cap,
     renewable_ceiling,
 )
 from edge_mgo.control.mix import level_of, nearest_mix, own_mix
@@ -46,14 +47,10 @@ class Snapshot:
     day: TimeGrid
     cycle_hours: float
     readings: Mapping[str, Reading]
+    islanded: bool
 
     def kw(self, name: str) -> float:
         return self.readings[name].power_kw or 0.0 if name in self.readings else 0.0
-
-    @property
-    def islanded(self) -> bool:
-        reading = self.readings.get(BREAKER) or self.readings.get(TIE)
-        return reading is not None and reading.breaker_closed is False
 
 
 @dataclass(frozen=True)
@@ -80,6 +77,7 @@ class _Cycle:
         self.plant, self.plan, self.snapshot, self.track = plant, plan, snapshot, track
         self.step = plan.grid.index_at(snapshot.at) if plan else 0
         self.curtailable = [unit for unit in plant.renewables if unit.curtailable]
+        self.planned_caps: dict[str, float] = {}
 
     def decide(self, signal: Vector | None) -> Decision:
         snapshot, plan = self.snapshot, self.plan
@@ -111,17 +109,25 @@ class _Cycle:
         plant, snapshot, plan = self.plant, self.snapshot, self.plan
         stopped: dict[str, float | None] = {unit.name: 0.0 for unit in plant.batteries}
         stopped |= {FLEXIBLE_LOAD: 0.0} if plant.flexible_load else {}
+        at_rest = _Cycle(plant, None, snapshot, self.track)
+        levers = at_rest._generators(_ONLY)
+        for name, lever in levers.items():
+            # The breaker may have opened unseen, and then the site lives on its generators.
+            last_kw = self.track.setpoints.get(name)
+            lever.move(
+                (snapshot.kw(name) if last_kw is None else last_kw) - lever.kw, within_plan=False
+            )
         if LOAD in snapshot.readings:
             load_kw = snapshot.kw(LOAD)
         elif plan:
             load_kw = float(plan.load_kw[:, self.step].max())
         else:  # Nothing says what the site needs, so what runs is left as it is.
-            held = {unit.name: snapshot.kw(unit.name) for unit in plant.generators}
             caps = {unit.name: self.track.setpoints.get(unit.name) for unit in self.curtailable}
-            return Decision("safe", held | caps | stopped)
+            return Decision(
+                "safe", {name: each.kw for name, each in levers.items()} | caps | stopped
+            )
         free_kw = sum(snapshot.kw(unit.name) for unit in plant.renewables if not unit.curtailable)
-        at_rest = _Cycle(plant, None, snapshot, self.track)
-        levers = at_rest._generators(_ONLY) | at_rest._renewables(_ONLY)
+        levers |= at_rest._renewables(_ONLY)
         decision = at_rest._balanced("safe", levers, load_kw - free_kw, plant.tie_limit_kw, None)
         return Decision("safe", {**decision.setpoints, **stopped})
 
@@ -143,8 +149,12 @@ class _Cycle:
         return np.zeros(len(mix))
 
     def _generators(self, mix: Vector) -> dict[str, Lever]:
-        """Each setpoint is within a ramp of the last step's mean, so this step's mean is too."""
-        step_hours, previous_kw = self.snapshot.day.step_hours, self.track.previous_kw
+        """Each setpoint is within a ramp of the last step's mean, so this step's mean is too.
+
+        That limit is not worth a blackout, so it does not hold in an island.
+        """
+        step_hours = self.snapshot.day.step_hours
+        previous_kw = {} if self.snapshot.islanded else self.track.previous_kw
         return {
             unit.name: Lever.of(
                 self._planned(unit.name, mix),
@@ -161,7 +171,7 @@ class _Cycle:
             for unit in self.plant.batteries
         }
         if (flexible := self.plant.flexible_load) and snapshot.islanded:
-            # The day's allowance for shedding is not worth a blackout.
+            # The day's allowance for shedding is not worth a blackout either.
             limits[FLEXIBLE_LOAD] = -flexible.raise_kw, flexible.lower_kw
         elif flexible:
             left = day.start_of(day.index_at(snapshot.at) + 1) - snapshot.at
@@ -188,9 +198,12 @@ class _Cycle:
         for unit in self.curtailable:
             cap_kw = self.track.setpoints.get(unit.name)
             most_kw = renewable_ceiling(self.snapshot.kw(unit.name), cap_kw, self._available(unit))
-            lever = levers[unit.name] = Lever.of(self._planned(unit.name, mix), mix, 0.0, most_kw)
+            planned = self._planned(unit.name, mix)
+            lever = levers[unit.name] = Lever.of(planned, mix, 0.0, most_kw)
             if mix @ self._curtailed(unit) <= _CURTAILED_KW:
                 lever.kw, lever.envelope = most_kw, (lever.envelope[0], most_kw)
+            else:
+                self.planned_caps[unit.name] = float(mix @ planned)
         return levers
 
     def _balanced(
@@ -215,14 +228,21 @@ class _Cycle:
                 if wanted_kw:
                     wanted_kw = levers[name].move(wanted_kw, within_plan=within_plan)
 
+        tie_kw = demand_kw - sum(lever.kw for lever in levers.values())
         setpoints: dict[str, float | None] = {name: lever.kw for name, lever in levers.items()}
         for unit in self.curtailable:
-            lever = levers[unit.name]
-            if lever.kw >= lever.limits[1] and not self._is_capped(unit):
-                setpoints[unit.name] = None
-        tie_kw = demand_kw - sum(lever.kw for lever in levers.values())
+            room_kw = max(tie_kw + limit_kw, 0.0) / len(self.curtailable)
+            setpoints[unit.name] = self._cap(unit, levers[unit.name], room_kw)
         beyond_kw = tie_kw - min(max(tie_kw, -limit_kw), limit_kw)
         return Decision(mode, setpoints, tie_kw, level, beyond_kw)
+
+    def _cap(self, unit: Renewable, lever: Lever, room_kw: float) -> float | None:
+        """A renewable that is asked for all it has may give only what the tie has room for."""
+        if lever.kw < lever.limits[1]:
+            return lever.kw
+        cap_kw = open_cap(lever.kw, room_kw, self.track.setpoints.get(unit.name))
+        cap_kw = min(cap_kw, self.planned_caps.get(unit.name, cap_kw))
+        return None if unit.rated_kw and cap_kw >= unit.rated_kw else cap_kw
 
     def _merit_order(self, levers: dict[str, Lever], *, short: bool) -> list[str]:
         """Free power is the first to be called and the last to be cut; dear fuel the reverse."""

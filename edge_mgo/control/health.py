@@ -1,11 +1,15 @@
-"""Which assets can be steered now. One that fails is left out, and taken back when it recovers."""
+"""Which assets can be steered now. One that fails is left out, and taken back when it recovers.
+
+An asset that ignores its setpoint is given a harmless trial setpoint, and is back once it meets
+it. One that fails again soon after, as a derated battery will, rests for longer before each trial.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Literal
 
 from edge_mgo.control.track import Setpoints
-from edge_mgo.plant import Asset, FlexibleLoad, Generator, Plant, Renewable
+from edge_mgo.plant import Asset, Battery, FlexibleLoad, Generator, Plant, Renewable
 from tieline_core.reading import Reading
 
 State = Literal["ok", "monitored", "silent", "tripped", "ignoring"]
@@ -13,14 +17,20 @@ State = Literal["ok", "monitored", "silent", "tripped", "ignoring"]
 FOLLOWS_WITHIN = 0.1
 TRIAL_MOVE = 0.25
 """Both as fractions of the asset's rating."""
+FIRST_REST_S, LONGEST_REST_S = 600.0, 4 * 3600.0
+RELAPSE_WITHIN_S = 3600.0
 
 
 @dataclass(frozen=True)
 class Health:
     state: State = "ok"
+    order_kw: float | None = None
+    """What it is told while it is left out. `None` hands it its own control."""
     astray_since_s: float | None = None
-    trial_kw: float | None = None
-    """What an asset that ignores its setpoint is asked for, to see whether it follows again."""
+    on_trial: bool = False
+    next_trial_s: float = 0.0
+    rest_s: float = 0.0
+    back_s: float = -float("inf")
 
 
 def assess(
@@ -42,15 +52,38 @@ def assess(
             after[name] = Health("silent")
         elif reading.tripped:
             after[name] = Health("tripped")
-        elif _follows(asset, reading.power_kw, commanded.get(name)):
-            after[name] = Health()
         else:
-            since_s = now_s if health.astray_since_s is None else health.astray_since_s
-            after[name] = Health("ok", since_s)
-            if now_s - since_s >= patience_s:
-                trial_kw = _trial_kw(asset, reading.power_kw, reading.soc)
-                after[name] = replace(after[name], state="ignoring", trial_kw=trial_kw)
+            follows = _follows(asset, reading.power_kw, commanded.get(name))
+            if health.state != "ignoring":
+                health = _watched(health, asset, follows, now_s, patience_s)
+            if health.state == "ignoring":
+                health = _tried(health, asset, reading, follows, now_s, patience_s)
+            after[name] = health
     return after
+
+
+def _watched(
+    health: Health, asset: Asset, follows: bool, now_s: float, patience_s: float
+) -> Health:
+    since_s = now_s if health.astray_since_s is None else health.astray_since_s
+    if follows or now_s - since_s < patience_s:
+        return replace(health, state="ok", astray_since_s=None if follows else since_s)
+    relapsed = now_s - health.back_s < RELAPSE_WITHIN_S
+    rest_s = min(max(2 * health.rest_s, FIRST_REST_S), LONGEST_REST_S) if relapsed else 0.0
+    at_rest_kw = 0.0 if isinstance(asset, Battery | FlexibleLoad) else None
+    return Health("ignoring", at_rest_kw, next_trial_s=now_s + rest_s, rest_s=rest_s)
+
+
+def _tried(
+    health: Health, asset: Asset, reading: Reading, follows: bool, now_s: float, patience_s: float
+) -> Health:
+    """A trial setpoint is held, so that an engine has time to reach it."""
+    if health.on_trial and follows:
+        return Health(rest_s=health.rest_s, back_s=now_s)
+    if now_s < health.next_trial_s:
+        return health
+    trial_kw = _trial_kw(asset, reading.power_kw or 0.0, reading.soc)
+    return replace(health, order_kw=trial_kw, on_trial=True, next_trial_s=now_s + patience_s)
 
 
 def _follows(asset: Asset, measured_kw: float, commanded_kw: float | None) -> bool:

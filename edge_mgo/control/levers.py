@@ -77,3 +77,15 @@ def renewable_ceiling(measured_kw: float, cap_kw: float | None, available_kw: Ve
     if not is_capped(measured_kw, cap_kw):
         return max(measured_kw, 0.0)
     return max(float(np.max(available_kw)), measured_kw * CAP_PROBE + 1.0)
+
+
+def open_cap(expected_kw: float, room_kw: float, last_cap_kw: float | None) -> float:
+    """The cap for a renewable that is not being held down.
+
+    Even with no room it leaves a little, or an inverter that falls just short of each cap would be
+    walked down to nothing.
+    """
+    little_kw = expected_kw * CAP_PROBE + 1.0
+    return max(
+        expected_kw + room_kw, little_kw if last_cap_kw is None else min(last_cap_kw, little_kw)
+    )

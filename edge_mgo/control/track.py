@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 
-from edge_mgo.plant import FLEXIBLE_LOAD, Plant
+from edge_mgo.plant import BREAKER, FLEXIBLE_LOAD, TIE, Plant
 from tieline_core.reading import Reading
 from tieline_core.timegrid import TimeGrid
 
@@ -20,6 +20,8 @@ class Track:
     """Each generator's mean in the step before, which its ramp counts from. `None` is free."""
     shifted_kwh: float = 0.0
     """The flexible load's net raise so far today."""
+    islanded: bool = False
+    """As last seen: a meter that is fed from the grid falls silent when the breaker opens."""
     step_start: datetime | None = None
     step_kwh: Mapping[str, float] = field(default_factory=dict)
     step_hours: float = 0.0
@@ -46,10 +48,13 @@ class Track:
             unit.name: measured.get(unit.name, self.setpoints.get(unit.name) or 0.0)
             for unit in plant.generators
         }
+        breakers = [readings[name].breaker_closed for name in (BREAKER, TIE) if name in readings]
+        islanded = next((not closed for closed in breakers if closed is not None), self.islanded)
         unknown = {name: kw for name, kw in output.items() if name in measured}
         track = replace(
             self,
             previous_kw=unknown | dict(self.previous_kw),
+            islanded=islanded,
             step_start=day.start_of(day.index_at(at)),
         )
         if self.step_start is None:
@@ -60,5 +65,21 @@ class Track:
         if track.step_start == self.step_start:
             return replace(track, step_kwh=kwh, step_hours=total_hours, shifted_kwh=shifted_kwh)
         means = {name: kwh[name] / total_hours for name in kwh} if total_hours else output
-        same_day = day.covers(self.step_start)
-        return Track(self.setpoints, means, shifted_kwh if same_day else 0.0, track.step_start)
+        shifted_kwh = shifted_kwh if day.covers(self.step_start) else 0.0
+        return Track(self.setpoints, means, shifted_kwh, islanded, track.step_start)
+
+    def resumed(self, day: TimeGrid, at: datetime) -> "Track":
+        """What still holds after a restart at `at`. A short stop must not reset the ramps."""
+        if self.step_start is None:
+            return Track()
+        steps_ago = day.index_at(at) - day.index_at(self.step_start)
+        means = {
+            name: kwh / self.step_hours for name, kwh in self.step_kwh.items() if self.step_hours
+        }
+        last_kw = {name: self.setpoints.get(name) for name in self.previous_kw} | means
+        previous_kw = {0: self.previous_kw, 1: last_kw}.get(steps_ago, {})
+        return Track(
+            previous_kw={name: kw for name, kw in previous_kw.items() if kw is not None},
+            shifted_kwh=self.shifted_kwh if day.covers(self.step_start) else 0.0,
+            islanded=self.islanded,
+        )

@@ -13,7 +13,7 @@ from edge_mgo.status import conditions
 from tests import small
 from tests.system.memory import ROOM, Town
 from tieline_core.errors import InputError
-from tieline_core.messages import Bid, Invite
+from tieline_core.messages import Bid, Invite, MeterReading, Readings
 from tieline_core.timekeeping import Now
 
 SITES = ["mill", "farm", "school"]
@@ -171,11 +171,48 @@ def test_an_award_that_cannot_be_delivered_raises_an_alarm_and_is_resent():
     town = Town(lambda number, sender, receiver, kind: int((receiver, kind) != ("mill", "award")))
     town.run(30)
     assert "has not acknowledged" in town.alarms()[f"award:{town.market}:mill"]
-    town.operate(1)
+    town.fault = lambda *_: 1
+    town.run(9)
+    assert (traders(town), town.alarms()) == (SITES, {})
+
+
+def test_an_award_that_first_arrives_during_its_day_is_refused_and_not_billed():
+    town = Town(lambda number, sender, receiver, kind: int((receiver, kind) != ("mill", "award")))
+    town.run(9)
+    town.operate(3)
     town.fault = lambda *_: 1
     town.operate(0.25)
-    plan = town.sites["mill"].agenda.in_force(town.now.wall).plan
-    assert (traders(town), plan.grid.steps) == (SITES, 3)
+    assert traders(town) == ["farm", "school"]
+    assert "grid prices" in finishes_the_day(town)["mill"].note
+
+
+@pytest.mark.parametrize("hours", [2.5, 2 + 11 / 12])
+def test_a_short_restart_does_not_make_the_diesel_ramp_up_from_nothing(cleared, hours):
+    cleared.operate(hours)
+    diesel = cleared.world.sites["mill"].engines["diesel"]
+    diesel.order(None, None)
+    cleared.restart("mill")
+    cleared.operate(1 / 12)
+    assert diesel.setpoint_kw > small.DIESEL["ramp_up_kw_per_h"] + 10
+
+
+@pytest.mark.parametrize("minutes", [15, 60])
+def test_readings_on_another_step_length_are_billed(minutes):
+    document = small.document("school")
+    document["horizon"] |= {"step_minutes": 30}
+    town = Town(document=document)
+    step, count = timedelta(minutes=minutes), 120 // minutes
+    readings = [
+        MeterReading(start=small.START + n * step, minutes=minutes, energy_kwh=minutes)
+        for n in range(count)
+    ]
+    now = Now(small.START + timedelta(hours=3), 0)
+    for batch in (readings[:-1], readings):
+        assert np.isnan(town.stores[ROOM].metered("school", town.case.terms.grid).energy_kwh[-1])
+        town.desk.receive(
+            "school", "readings", Readings.at(now.wall, market="", readings=batch).encode(), now
+        )
+    assert town.stores[ROOM].metered("school", town.case.terms.grid).energy_kwh.tolist() == [30] * 4
 
 
 def test_clearing_again_replaces_every_award_even_of_a_site_that_misses_it(cleared):

@@ -49,3 +49,8 @@ def test_a_list_follows_the_local_clock_on_a_long_day():
     assert calendar.repeat(range(24), long_day).tolist() == [0, 1, 2, 2, *range(3, 24)]
     with pytest.raises(InputError, match="has 23 values, but the horizon has 24"):
         calendar.repeat(range(23), long_day)
+
+
+def test_a_start_at_midday_says_when_to_begin_and_leaves_the_days_whole():
+    start = datetime(2024, 1, 1, 14, tzinfo=UTC)
+    assert Calendar(start=start).day_at(start + timedelta(days=1)).label == "2024-01-02"

@@ -60,7 +60,11 @@ class SimulatedSite:
         self._close_the_balance()
 
     def run(self, at: datetime, seconds: float) -> None:
-        self._out_of_control |= {name for name, e in self.engines.items() if not e.in_control}
+        self._out_of_control |= {
+            name
+            for name, e in self.engines.items()
+            if not (e.in_control and self.tie.breaker_closed)
+        }
         self._check_orders(at)
         mean_kw = {name: machine.run(seconds) for name, machine in self.suppliers.items()}
         short_kw = self.load.power_kw - sum(mean_kw.values())

@@ -156,7 +156,7 @@ def test_a_cap_that_protects_the_tie_is_steady_and_is_lifted_when_load_returns()
         flows.append(loop.site.tie.power_kw)
     assert flows == pytest.approx([-500] * 4, abs=0.5)
     decisions = [loop.cycle({"load": 600.0, "pv": 900.0}) for _ in range(7)]
-    assert decisions[-1].setpoints["pv"] is None
+    assert (loop.site.harvesters["pv"].power_kw, decisions[-1].setpoints["pv"] > 900) == (900, True)
 
 
 def test_with_no_plan_everything_rests():
@@ -196,3 +196,56 @@ def test_a_tie_meter_that_lags_the_plant_causes_no_oscillation(lag_cycles):
     for second in range(120):
         setpoints.append(loop.cycle({"load": 600.0 if second < 10 else 615.0}).setpoints["diesel"])
     assert setpoints[-30:] == pytest.approx([15] * 30, abs=0.2)
+
+
+def each_second(name):
+    problem = next(each for each in market()[0] if each.plant.name == name)
+    return Loop(problem.plant, None, problem.terms.grid, cycle_s=1.0)
+
+
+@pytest.mark.parametrize("closed", [True, False])
+def test_an_inverter_that_falls_short_of_its_cap_is_neither_let_go_nor_walked_down(closed):
+    loop, caps = each_second("farm"), []
+    loop.site.tie.breaker_closed, pv = closed, loop.site.harvesters["pv"]
+    obey = pv.order
+    pv.order = lambda kw, revert_s: obey(kw and 0.97 * kw, revert_s)
+    for _ in range(60):
+        caps.append(loop.cycle({"load": 100.0, "pv": 900.0}).setpoints["pv"])
+    assert caps == pytest.approx([600 if closed else 100] * 60, rel=0.01)
+
+
+def test_an_island_stays_supplied_when_its_tie_meter_dies():
+    loop = each_second("mill")
+    loop.site.tie.breaker_closed = False
+    loop.cycle({"load": 350.0})
+    decision = loop.cycle({"load": 350.0}, silent=["tie"])
+    assert (decision.mode, decision.setpoints["diesel"]) == ("islanded", pytest.approx(350))
+
+
+def test_with_no_tie_reading_a_running_generator_is_not_stopped():
+    loop = each_second("mill")
+    running_kw = loop.cycle({"load": 750.0}).setpoints["diesel"]
+    assert loop.cycle({"load": 300.0}, silent=["tie"]).setpoints["diesel"] == running_kw > 100
+
+
+def test_an_engine_that_starts_slowly_is_taken_back():
+    loop = each_second("mill")
+    for second in range(200):
+        loop.site.engines["diesel"].stuck = second < 150
+        loop.cycle({"load": 750.0})
+        if second == 140:
+            assert loop.steering.idle == ["diesel"]
+    assert (loop.steering.idle, loop.site.tie.power_kw) == ([], pytest.approx(600, abs=1))
+
+
+def test_a_derated_battery_rests_longer_after_each_relapse():
+    problem, plan = (each[0] for each in market())
+    loop, returns = Loop(problem.plant, plan, cycle_s=10.0), 0
+    battery = loop.site.batteries["battery"]
+    obey = battery.order
+    battery.order = lambda kw, revert_s: obey(kw and max(kw, -20.0), revert_s)
+    for _ in range(360):
+        was_out = bool(loop.steering.idle)
+        loop.cycle({"load": 150.0})
+        returns += was_out and not loop.steering.idle
+    assert 1 <= returns <= 4
