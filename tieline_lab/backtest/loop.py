@@ -10,6 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
+from edge_mgo.control.levers import is_capped
 from edge_mgo.control.track import Setpoints
 from edge_mgo.plant import Plant
 from pso_coordinator.day import Day
@@ -92,7 +93,7 @@ def _cycle(
 
 
 def _lifts(renewable: Harvester, cap_kw: float | None) -> bool:
-    if renewable.setpoint_kw is None:
+    if renewable.setpoint_kw is None or not is_capped(renewable.power_kw, renewable.setpoint_kw):
         return False
     return (math.inf if cap_kw is None else cap_kw) > renewable.setpoint_kw + 0.1
 

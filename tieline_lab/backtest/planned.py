@@ -45,7 +45,8 @@ class Planned:
         self._file, self._forecasts, self._books = history.file, forecasts, books
         self._solver, self._cooperative = solver, cooperative
         self._rules = history.file.market.model_copy(update={"deterministic": deterministic})
-        self._control = Control(cycle_s=3600 * history.step_hours / history.cycles_per_step)
+        cycle_s = 3600 * history.step_hours / history.cycles_per_step
+        self._control = Control(cycle_s=cycle_s, smoothing_s=0.0)  # These meters do not lag.
         calendar, plants = history.file.horizon, history.plants
         self._agendas = [Agenda(plant, calendar, self._control.drift_soc) for plant in plants]
         self._steerings = [Steering(plant, calendar, self._control) for plant in plants]
