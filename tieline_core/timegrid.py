@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from datetime import UTC, date, datetime, time, timedelta
+from functools import lru_cache
 from typing import Annotated, Self
 from zoneinfo import ZoneInfo
 
@@ -60,7 +61,7 @@ class TimeGrid(Table):
     @property
     def label(self) -> str:
         """The market's name in messages and stores. Labels sort in time order."""
-        return self.day.isoformat() if self.is_local_day else f"{self.start:%Y-%m-%dT%H%MZ}"
+        return _label(self)
 
     def start_of(self, index: int) -> datetime:
         return self.start + index * self.step
@@ -162,8 +163,18 @@ class Calendar(Table):
 
     def _local_day_at(self, instant: datetime) -> TimeGrid:
         day = instant.astimezone(ZoneInfo(self.timezone)).date()
-        return TimeGrid.of_day(day, self.timezone, self.step_minutes)
+        return _grid_of_day(day, self.timezone, self.step_minutes)
 
 
+@lru_cache(maxsize=64)
 def _midnight(day: date, timezone: str) -> datetime:
     return datetime.combine(day, time(), ZoneInfo(timezone)).astimezone(UTC)
+
+
+# Every control cycle asks for these several times.
+_grid_of_day = lru_cache(maxsize=16)(TimeGrid.of_day)
+
+
+@lru_cache(maxsize=16)
+def _label(grid: TimeGrid) -> str:
+    return grid.day.isoformat() if grid.is_local_day else f"{grid.start:%Y-%m-%dT%H%MZ}"

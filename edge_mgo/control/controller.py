@@ -241,7 +241,7 @@ class _Cycle:
         if lever.kw < lever.limits[1]:
             return lever.kw
         cap_kw = open_cap(lever.kw, room_kw, self.track.setpoints.get(unit.name))
-        cap_kw = min(cap_kw, self.planned_caps.get(unit.name, cap_kw))
+        cap_kw = min(cap_kw, max(self.planned_caps.get(unit.name, cap_kw), lever.kw))
         return None if unit.rated_kw and cap_kw >= unit.rated_kw else cap_kw
 
     def _merit_order(self, levers: dict[str, Lever], *, short: bool) -> list[str]:

@@ -32,7 +32,8 @@ def own_mix(level: float, levels: Vector) -> Vector:
 def nearest_mix(signal: Vector, planned_kw: Vector, demand_kw: float) -> Vector:
     """In the market: the mix nearest to the coordinator's whose demand is the measured one.
 
-    It is the projection onto the simplex of `signal + k * planned`, for the k that bisection finds.
+    It is the projection onto the simplex of `signal + k * planned`. Its demand is piecewise linear
+    in k, so Newton's method finds k in a few steps, and bisection catches any that overshoots.
     """
     span_kw = np.ptp(planned_kw)
     if span_kw <= _NO_BAND_KW:
@@ -41,13 +42,16 @@ def nearest_mix(signal: Vector, planned_kw: Vector, demand_kw: float) -> Vector:
     wanted = min(max((demand_kw - planned_kw.min()) / span_kw, 0.0), 1.0)
     # By this k, all weight lies on the scenarios at one edge.
     high = 2 / np.diff(np.unique(scaled.round(6))).min()
-    low, mix = -high, signal
+    low, k, mix = -high, 0.0, signal
     for _ in range(60):
-        middle = (low + high) / 2
-        mix = _onto_simplex(signal + middle * scaled)
+        mix = _onto_simplex(signal + k * scaled)
         if abs(miss := mix @ scaled - wanted) < 1e-7:
             break
-        low, high = (low, middle) if miss > 0 else (middle, high)
+        low, high = (low, k) if miss > 0 else (k, high)
+        used = scaled[mix > 0]
+        slope = used @ used - used.sum() ** 2 / len(used)
+        k = k - miss / slope if slope > 1e-12 else np.inf
+        k = k if low < k < high else (low + high) / 2
     return mix
 
 

@@ -110,7 +110,7 @@ def compile_site(problem: Problem, *, elastic: bool) -> Compiled:
     unserved = _balance(model, [trade, *power.values()], shift)
 
     stated = cp.Problem(cp.Minimize(sum(model.costs)), model.constraints)
-    data, _, _ = stated.get_problem_data(cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND)
+    data, _, _ = stated.get_problem_data(cp.CLARABEL, canon_backend=cp.CPP_CANON_BACKEND)
     offsets = data[cp.settings.PARAM_PROB].var_id_to_col
 
     def columns(variable: Any) -> Columns:
@@ -227,7 +227,13 @@ def _flexible_load(model: _Model, unit: FlexibleLoad) -> Any:
         shift[0] @ problem.hours == pu(problem.owed_kwh) + ahead - behind,
         -lo[0] @ problem.hours <= pu(problem.sheddable_kwh),
     ]
-    model.pay(shift, -unit.shed_per_mwh, unit.cost_per_mw2h)
+    model.pay(shift, per_mw2h=unit.cost_per_mw2h)
+    if unit.shed_per_mwh:
+        # A scenario pays for what it sheds, and earns nothing by consuming more.
+        shed = cp.Variable(shift.shape[0])
+        model.constraints += [shed >= 0, shed >= -shift @ problem.hours - pu(problem.shifted_kwh)]
+        weights = problem.terms.scenarios.weights
+        model.costs.append(unit.shed_per_mwh / model.price_unit * weights @ shed)
     return shift
 
 

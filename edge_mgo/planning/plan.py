@@ -79,6 +79,8 @@ class Plan(Table):
         """The site's own costs plus what it pays for its trade (12)-(14)."""
         own = running_cost_per_hour(plant, self.power_kw, self.load_shift_kw)
         total = (own + np.zeros(self.terms.shape)) @ self.hours
+        if plant.flexible_load:
+            total += plant.flexible_load.shed_per_mwh * self.shed_kwh().clip(min=0) / KW_PER_MW
         mean_kw = self.trade_kw * self.hours / self.grid.step_hours
         total += self.terms.payment(mean_kw, self.prices_per_mwh)
         return Cost.of(total, self.terms.scenarios)
@@ -87,7 +89,7 @@ class Plan(Table):
 def running_cost_per_hour(
     plant: Plant, power_kw: dict[str, Matrix], load_shift_kw: Matrix | None
 ) -> Matrix:
-    """Fuel (5a), battery wear (7a), and the nuisance of shifting and shedding load (9a)."""
+    """Fuel (5a), battery wear (7a), and the nuisance of shifting load (9a)."""
     rate: Matrix = np.zeros(1)
     for generator in plant.generators:
         mw = power_kw.get(generator.name, np.zeros(1)) / KW_PER_MW
@@ -98,5 +100,4 @@ def running_cost_per_hour(
     if plant.flexible_load and load_shift_kw is not None:
         mw = load_shift_kw / KW_PER_MW
         rate = rate + plant.flexible_load.cost_per_mw2h * mw**2
-        rate = rate - plant.flexible_load.shed_per_mwh * mw
     return rate

@@ -12,7 +12,6 @@ import numpy as np
 
 from edge_mgo.control.levers import is_capped
 from edge_mgo.control.track import Setpoints
-from edge_mgo.plant import Plant
 from pso_coordinator.day import Day
 from pso_coordinator.settlement import Metered, settle
 from tieline_core.arrays import Matrix, Vector
@@ -34,7 +33,7 @@ class Strategy(Protocol):
 
 
 def operate(history: History, strategy: Strategy, books: Books, advance: Advance) -> Books:
-    sites = [SimulatedSite(_with_free_shedding(plant)) for plant in history.plants]
+    sites = [SimulatedSite(plant) for plant in history.plants]
     days, cycles = history.days, history.cycles_per_step
     markets = [strategy.open(0, days[0].terms, days[0].opening)]
     for index, (day, first) in enumerate(zip(days, history.day_starts, strict=True)):
@@ -59,12 +58,6 @@ def operate(history: History, strategy: Strategy, books: Books, advance: Advance
         advance(1)
     books.violations = [(site.plant.name, each) for site in sites for each in site.violations]
     return books
-
-
-def _with_free_shedding(plant: Plant) -> Plant:
-    """Shedding is valued afterwards, so the plant's running cost must not count it too."""
-    load = plant.flexible_load and plant.flexible_load.model_copy(update={"shed_per_mwh": 0.0})
-    return plant.model_copy(update={"flexible_load": load})
 
 
 def _cycle(

@@ -115,6 +115,7 @@ class SimulatedSite:
 
     def end_day(self, at: datetime) -> None:
         if unit := self.plant.flexible_load:
+            self.running_cost += unit.shed_per_mwh * max(self.shed_kwh, 0.0) / 1000
             self._judge(
                 at, "the day's shedding", self.shed_kwh - unit.shed_kwh, TOLERANCE * unit.rated_kw
             )
