@@ -91,7 +91,7 @@ class Daemon:
         self._alarms: list[Alarm] = []
         self._failures = 0
         self._planning = False
-        self._planned_s = time.monotonic()
+        self._worker_stays_s = 0.0
         self._present_s = (-float("inf"), -float("inf"))
         self._now: Now
 
@@ -121,15 +121,17 @@ class Daemon:
 
     async def _control(self) -> None:
         """An error here ends the daemon: devices are released, and systemd starts it again."""
+        now = self._now
         while True:
-            await self._cycle(self._now)
+            await self._cycle(now)
             busy = self._planning and not self.site.planning_problem
-            self._now = self._timekeeper.observe(*await self._clock.next_cycle(busy=busy))
+            now = self._timekeeper.observe(*await self._clock.next_cycle(busy=busy))
 
     async def _cycle(self, now: Now) -> None:
         """Read, freeze, decide, write, record."""
         site = self.site
         setpoints = site.cycle(now, await self._field.poll(now.monotonic_s))
+        self._now = now  # Only now: the other loops must not see a new day with the old state.
         decision = site.steering.decision
         await self._field.command(setpoints, decision.tie_kw if decision else None)
 
@@ -174,14 +176,11 @@ class Daemon:
             await self._carry_out(job)
             return
         self._planning, self._failures, self.site.planning_problem = False, 0, None
-        if self.site.bidder.session is None:
+        if self.site.bidder.session is None or time.monotonic() > self._worker_stays_s:
             await self._worker.stop()
-        try:
-            async with asyncio.timeout(WORKER_LINGERS_S if not self._worker.task else 1.0):
+        with suppress(TimeoutError):
+            async with asyncio.timeout(1.0 if self._worker.task else None):
                 await self._work.wait()
-        except TimeoutError:
-            if time.monotonic() - self._planned_s > WORKER_LINGERS_S:
-                await self._worker.stop()
 
     async def _carry_out(self, job: Job) -> None:
         site, config, briefing = self.site, self.config, None
@@ -198,7 +197,7 @@ class Daemon:
             site.planned(job, plan, warnings, self._now)
         except DeliveryError as error:
             site.planning_failed(job, str(error), self._now)
-        self._planned_s = time.monotonic()
+        self._worker_stays_s = time.monotonic() + WORKER_LINGERS_S
         self._dispatch()
         self._failures = self._failures + 1 if site.planning_problem else 0
         if self._failures:

@@ -101,7 +101,7 @@ class Daemon:
         self._scheduler.start()
 
     def loops(self) -> list[Coroutine[Any, Any, None]]:
-        steps = [self._listen, self._price_missed_days, self._follow_actual_price]
+        steps = [self._listen, self._settle, self._price_missed_days, self._follow_actual_price]
         return [self._cycles(), self._link.run(), *map(forever, steps)]
 
     def stop(self) -> None:
@@ -135,7 +135,6 @@ class Daemon:
         """True while a market is under way."""
         desk = self.desk
         due = self._arm(now)
-        desk.settle(now)
         self._send(desk.advance(now, connected=self._link.connected))
         if self._signalled is None or abs(now.wall - self._signalled) >= SIGNAL_EVERY:
             self._signalled = now.wall
@@ -213,6 +212,11 @@ class Daemon:
         earlier = [market for market in self.desk.store.markets() if market < grid.label]
         day = self.desk.store.day(earlier[-1]) if earlier else None
         return day.terms if day else None
+
+    async def _settle(self) -> None:
+        """In a loop of its own, so that a day that cannot be settled stops no market."""
+        await self._cycled.wait()
+        self.desk.settle(self.now)
 
     async def _price_missed_days(self) -> None:
         now = self.now

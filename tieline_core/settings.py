@@ -36,7 +36,8 @@ def _fraction(value: float) -> float:
 
 
 def _printable(name: str) -> str:
-    if not name.isprintable() or name != name.strip():
+    # Joiners are invisible, but some scripts cannot be spelt without them.
+    if not name.replace("\u200c", "").replace("\u200d", "").isprintable() or name != name.strip():
         raise ValueError("must be printable text with no space at either end")
     return name
 

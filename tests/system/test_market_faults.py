@@ -10,6 +10,7 @@ import pytest
 
 from pso_coordinator.store import Store as RoomStore
 from tests import small
+from tests.brokers import SecuredMosquitto
 from tieline_core.messages import MAX_BYTES, Award
 from tieline_lab.configs import COORDINATOR
 
@@ -114,7 +115,9 @@ async def test_the_market_outlasts_a_broker_that_restarts_in_round_3_and_then_ha
     await live.start()
     await outage
     await live.until(
-        lambda: "broker" in live.alarms(COORDINATOR) and "lost" not in live.site("mill").broker
+        lambda: (
+            "broker" in live.alarms(COORDINATOR) and "did not answer" in live.site("mill").broker
+        )
     )
     broker.process.send_signal(signal.SIGCONT)
     assert (await live.traders(), live.day().converged) == (["mill", "farm"], True)
@@ -204,3 +207,16 @@ async def test_a_cloned_controller_raises_an_alarm_on_both_sides(build):
     await live.until(lambda: "twin:school" in live.alarms(COORDINATOR), moving=True)
     assert "cloned SD card" in await live.alarm("school", "twin")
     assert "cloned SD card" in await live.alarm("clone", "twin")
+
+
+async def test_daemons_trade_through_the_secured_broker_and_log_no_secret(build, tool, tmp_path):
+    live = await build("school")
+    with SecuredMosquitto(tool("mosquitto"), tmp_path / "secured") as secured:
+        tables = {"school": secured.enrol("school"), COORDINATOR: secured.coordinator()}
+        for name, table in tables.items():
+            live.documents[name]["broker"] = table.model_dump(mode="json", exclude_none=True)
+        await live.start()
+        assert await live.traders() == ["school"]
+        assert (await live.bills())["school"].metered_kwh == pytest.approx(320, abs=0.01)
+    for name, table in tables.items():
+        assert table.password_file.read_text().strip() not in live.log_path(name).read_text()
