@@ -7,7 +7,7 @@ demo: .venv/.product
 	$(BIN)/tieline demo
 
 test: .venv/.development
-	$(BIN)/pytest -n logical
+	$(BIN)/pytest -n 3 --dist worksteal
 
 lint: .venv/.development
 	$(BIN)/ruff check .

@@ -35,6 +35,7 @@ async def test_control_goes_on_through_1970_a_leap_and_a_step_back(build):
     await live.run(5)
     assert mill.batteries["battery"].commanded
     town.clock_error = timedelta()
+    await live.run(10)
     await live.until(live.day)
     statement = (await live.bills())["mill"]
     assert statement.metered_kwh == pytest.approx(np.subtract(*mill.tie.counters_kwh), abs=0.01)
