@@ -1,6 +1,8 @@
 """What the three commands share: exit codes, and errors as messages."""
 
 import argparse
+import atexit
+import gc
 import io
 import json
 import logging
@@ -49,6 +51,12 @@ def run_command(parser: argparse.ArgumentParser, argv: Sequence[str] | None) -> 
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
+
+
+def collect_garbage_seldom() -> None:
+    """For a short-lived process that loads cvxpy, whose many objects make collections slow."""
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
 
 
 def print_json(document: Any) -> None:

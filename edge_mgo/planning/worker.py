@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import get_args
 
 from adapters import logs
+from adapters.console import collect_garbage_seldom
 from edge_mgo.planning import SolverName
 from edge_mgo.planning.briefing import Briefing, Task
 from edge_mgo.planning.plan import Plan
@@ -77,6 +78,7 @@ def _serve() -> None:
     with suppress(OSError):
         Path("/proc/self/oom_score_adj").write_text("1000")
     logs.configure()
+    collect_garbage_seldom()
     from edge_mgo.planning.planner import Planner
 
     while True:

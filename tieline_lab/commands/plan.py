@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from adapters.console import Commands, positive, print_json
+from adapters.console import Commands, collect_garbage_seldom, positive, print_json
 from tieline_core.errors import DeliveryError
 
 if TYPE_CHECKING:
@@ -29,6 +29,7 @@ def add_to(commands: Commands) -> None:
 
 
 def _run(arguments: argparse.Namespace) -> None:
+    collect_garbage_seldom()
     from tieline_lab.case import Case
 
     if arguments.step is not None and arguments.method != "subgradient":
