@@ -7,6 +7,7 @@ Each site has its own broker connection and the daemon's bidder and planner, but
 
 import asyncio
 import json
+import logging
 import multiprocessing
 import shutil
 import sys
@@ -60,6 +61,8 @@ async def bid(path, turn):
 
 
 def host(paths):
+    logging.disable(logging.WARNING)  # Each site would report the broker's going at the end.
+
     async def all_of_them():
         turn = asyncio.Lock()
         await asyncio.gather(*(bid(path, turn) for path in paths))

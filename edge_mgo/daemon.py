@@ -79,7 +79,7 @@ class Daemon:
         self._folder, self._field, self._loop = folder, field, asyncio.get_running_loop()
         self._clock = open_clock(config.simulation, config.control.cycle_s)
         self._timekeeper = Timekeeper()
-        self._worker = Worker(config.control.solver, config.control.planning_timeout_s)
+        self._worker = Worker(folder, config.control.solver, config.control.planning_timeout_s)
         self._topics, self._link = Topics(), None
         if config.broker:
             self._topics = Topics(config.broker.topic_prefix)
@@ -185,10 +185,9 @@ class Daemon:
     async def _carry_out(self, job: Job) -> None:
         site, config, briefing = self.site, self.config, None
         if self._worker.task is not job.task:
-            pasts = await asyncio.to_thread(self.store.pasts, config.plant, job.task.at)
             latest, cache = site.agenda.latest_terms(), self._folder / "feeds"
             briefing = Briefing(
-                job.task, config.plant, config.horizon, config.market, latest, pasts, cache
+                job.task, config.plant, config.horizon, config.market, latest, {}, cache
             )
         try:
             plan, warnings = await self._worker.plan(

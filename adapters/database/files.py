@@ -58,6 +58,7 @@ def open_to_write(path: Path) -> sqlite3.Connection:
     with closed_on_error(connect(path, "mode=rw")) as connection:
         connection.execute("PRAGMA journal_mode = WAL")
         connection.execute("PRAGMA synchronous = FULL")
+        connection.execute("PRAGMA cache_size = -256")  # kB; the kernel caches the file anyway.
         connection.execute(f"PRAGMA journal_size_limit = {LARGEST_IDLE_WAL_BYTES}")
     return connection
 

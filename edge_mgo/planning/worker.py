@@ -1,7 +1,8 @@
 """The planner in a process of its own, which exists only while there is planning to do.
 
 So a solver that hangs or crashes costs one plan and never a control cycle, and the idle daemon
-holds no cvxpy. Requests and replies are pickles on the child's private pipes.
+holds neither cvxpy nor the site's history, which the child reads from the state folder itself.
+Requests and replies are pickles on the child's private pipes.
 """
 
 import asyncio
@@ -9,7 +10,8 @@ import os
 import pickle
 import struct
 import sys
-from contextlib import suppress
+from contextlib import closing, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import get_args
 
@@ -18,6 +20,7 @@ from adapters.console import collect_garbage_seldom
 from edge_mgo.planning import SolverName
 from edge_mgo.planning.briefing import Briefing, Task
 from edge_mgo.planning.plan import Plan
+from edge_mgo.store import Store
 from tieline_core.errors import DeliveryError, InputError
 from tieline_core.market import Offer
 
@@ -25,7 +28,8 @@ _LENGTH = struct.Struct("!I")
 
 
 class Worker:
-    def __init__(self, solver: SolverName, timeout_s: float) -> None:
+    def __init__(self, folder: Path, solver: SolverName, timeout_s: float) -> None:
+        self._folder = folder
         self._solvers = sorted(get_args(SolverName), key=lambda name: name != solver)
         self._timeout_s = timeout_s
         self._process: asyncio.subprocess.Process | None = None
@@ -59,7 +63,14 @@ class Worker:
         if self._process is None:
             pipe = asyncio.subprocess.PIPE
             self._process = await asyncio.create_subprocess_exec(
-                sys.executable, "-P", "-m", __name__, stdin=pipe, stdout=pipe, process_group=0
+                sys.executable,
+                "-P",
+                "-m",
+                __name__,
+                self._folder,
+                stdin=pipe,
+                stdout=pipe,
+                process_group=0,
             )
         requests, replies = self._process.stdin, self._process.stdout
         assert requests
@@ -71,7 +82,7 @@ class Worker:
         return reply
 
 
-def _serve() -> None:
+def _serve(folder: Path) -> None:
     """Answer until the daemon closes the pipe, which it does by dying too."""
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # Solvers print from C.
@@ -85,7 +96,9 @@ def _serve() -> None:
         briefing, offer, solver = pickle.load(sys.stdin.buffer)
         try:
             if briefing:
-                problem, standing_offer, warnings = briefing.problem()
+                with closing(Store(folder, read_only=True)) as store:
+                    pasts = store.pasts(briefing.plant, briefing.task.at)
+                problem, standing_offer, warnings = replace(briefing, pasts=pasts).problem()
                 planner = Planner(problem, solver)
             reply = pickle.dumps((planner.answer(offer or standing_offer), warnings))
         except (DeliveryError, InputError) as error:
@@ -96,4 +109,4 @@ def _serve() -> None:
 
 if __name__ == "__main__":
     with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError):
-        _serve()
+        _serve(Path(sys.argv[1]))
