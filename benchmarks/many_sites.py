@@ -2,7 +2,7 @@
 
     python -m benchmarks.many_sites [CASE]
 
-Each site has its own broker connection and the daemon's bidder and planner, but no devices.
+Each site has its own broker connection and the daemon's bidder and planner, but no Modbus.
 """
 
 import asyncio
@@ -24,6 +24,7 @@ from edge_mgo.planning.planner import Planner
 from edge_mgo.site import Site
 from edge_mgo.store import Store
 from tests.brokers import Mosquitto
+from tests.edge_mgo.control.loop import polls
 from tieline_core.messages import MAX_BYTES
 from tieline_core.timekeeping import Now
 from tieline_core.topics import Topics
@@ -31,6 +32,7 @@ from tieline_lab.case import Case
 from tieline_lab.community import EVE, community
 from tieline_lab.configs import COORDINATOR
 from tieline_lab.outcome import Outcome
+from tieline_lab.simulator.site import SimulatedSite
 from tieline_lab.simulator.weather import Weather
 from tieline_lab.simulator.world import World
 
@@ -43,7 +45,7 @@ async def bid(path, turn):
     site, planner = Site(config, "shared", store.saved()), None
     link = Link(config.broker, config.name, topics.heard_by_site(config.name), max_bytes=MAX_BYTES)
     now = Now(config.horizon.start - EVE, 0.0)
-    site.cycle(now, {})
+    site.cycle(now, polls(SimulatedSite(config.plant), now.monotonic_s))
     async with asyncio.TaskGroup() as tasks:
         tasks.create_task(link.run())
         while incoming := await link.receive():
