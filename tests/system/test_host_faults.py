@@ -37,9 +37,21 @@ async def test_control_goes_on_through_1970_a_leap_and_a_step_back(build):
     town.clock_error = timedelta()
     await live.run(10)
     await live.until(live.day)
-    statement = (await live.bills())["mill"]
-    assert statement.metered_kwh == pytest.approx(np.subtract(*mill.tie.counters_kwh), abs=0.01)
-    assert statement.revision == 1
+    while live.world.now < live.world.case.terms.grid.end:
+        await live.tick()
+    counted_kwh = np.subtract(*mill.tie.counters_kwh)
+    await live.run(20)
+
+    def statements():
+        with live.store(COORDINATOR) as store:
+            return store.statements(live.market, live.market)
+
+    await live.until(statements)
+    ((_, statement),) = statements()
+    assert statement.metered_kwh == pytest.approx(counted_kwh, abs=0.01)
+    # The clock's last correction was forwards, so one step's energy is an estimate.
+    assert (statement.provisional, "1 meter reading(s)" in statement.note) == (True, True)
+    assert live.world.violations == []
 
 
 @pytest.mark.parametrize(("day", "hours"), [((2024, 3, 31), 23), ((2024, 10, 27), 25)])
