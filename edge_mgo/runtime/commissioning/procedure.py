@@ -115,12 +115,16 @@ class Procedure:
     def _patience_s(self) -> float:
         return PATIENCE_TIMES_SETTLED * self._timing.settled_s
 
+    def _has_tried_every_device(self) -> bool:
+        """A first read is slow where it must discover the device's registers."""
+        settled = self._readings.keys() | self._screen.rejections.keys()
+        return all(name in settled or polled.error for name, polled in self._polls.items())
+
     def _test_each(self, names: Sequence[str]) -> Steps[None]:
-        yield from self._wait(STALE_S, {}, lambda: self._polls.keys() <= self._readings.keys())
+        yield from self._wait(self._patience_s, {}, self._has_tried_every_device)
         for name in names:
-            self.trials.append(
-                trial := Trial(name, isinstance(self._plant.steered[name], Renewable))
-            )
+            trial = Trial(name, takes_cap=isinstance(self._plant.steered[name], Renewable))
+            self.trials.append(trial)
             try:
                 yield from self._test(trial)
             except NotMovedError as reason:
@@ -159,7 +163,7 @@ class Procedure:
             yield from self._test_revert(trial, watch, holds, revert_s)
 
     def _move_to_and_fro(self, watch: _Watch) -> Steps[list[Hold]]:
-        """The first move is held for long. The others are held for as long as it showed needful."""
+        """The first move is held for long. If the meters answer it promptly, the rest are short."""
         move, timing, patience_s = watch.move, self._timing, self._patience_s
         is_there = abs(watch.before_kw - move.base_kw) < STEADY * abs(move.by_kw)
         base = yield from self._hold(watch, move.base_kw, 0.0, 0.0 if is_there else patience_s)
@@ -219,8 +223,10 @@ class Procedure:
                 # A cloud lowers a renewable's output too, so only a rise shows a lifted cap.
                 is_away = (off_by() if trial.takes_cap else abs(off_by())) > 0.5
                 away_s = [*away_s, self._now_s - began_s] if is_away else []
-                # Under its own control it may do as it likes, but a trip is no revert.
-                (self._check_conditions if is_away or orders else self._guard)(watch)
+                if is_away or orders:
+                    self._check_conditions(watch)  # It is no longer ours, but a trip is no revert.
+                else:
+                    self._guard(watch)
             return away_s[0] if len(away_s) == TAIL else None
 
         if abs(off_by()) >= 0.5:
@@ -279,6 +285,11 @@ class Procedure:
         self._check_conditions(watch)
         if self._closing_for(watch.name).name != closing.name:
             raise NotMovedError("another unit now forms the island's grid")
+        for inverter in self._plant.inverters:
+            if watch.name in inverter.assets:
+                total_kw = sum(self._reading_of(name).power_kw or 0.0 for name in inverter.assets)
+                if abs(total_kw) > (1 + OVERLOAD) * inverter.limit_kw:
+                    raise NotMovedError("the inverter that it shares has reached its limit")
         flows_kw = closing.possible_kw(self._plant, self._readings)
         for kw, range_kw in zip(flows_kw, move.guards_kw, strict=False):
             if abs(beyond(kw, *range_kw)) > OVERLOAD * closing.size_kw:

@@ -178,6 +178,9 @@ def test_a_shared_inverter_keeps_its_limit():
     bench.commission("battery")
     assert bench.ordered_kw("battery") == {0, -10}
 
+    brightening = Bench(bench.plant, 200.0, sun_kw=lambda now_s: 50.0 if now_s < 25 else 98.0)
+    assert "the inverter that it shares" in brightening.commission("battery")["battery"].stopped
+
 
 @pytest.mark.parametrize(
     ("event", "reason"),
