@@ -16,6 +16,7 @@ from adapters.tomlfile import load_toml
 from adapters.web.settings import PageSettings
 from pso_coordinator.market.clearing import ClearingSettings
 from pso_coordinator.market.rounds import Deadlines
+from tieline_core.market import LARGEST_KW
 from tieline_core.rules import MarketRules
 from tieline_core.settings import Fraction, LocalPath, Name, NonNegative, Positive, Table
 from tieline_core.tariff import Price
@@ -38,6 +39,10 @@ class Timetable(Table):
 class CoordinatorConfig(Table):
     sites: list[Name] = Field(default_factory=list)
     """The roster. Its order fixes each site's scenario column."""
+    tie_limits_kw: dict[Name, Annotated[NonNegative, Field(le=LARGEST_KW)]] = Field(
+        default_factory=dict
+    )
+    """A site that is not listed is taken at its word."""
     horizon: Calendar = Field(default_factory=Calendar)
     market: MarketRules
     shares: dict[Name, Fraction] = Field(default_factory=dict)
@@ -65,9 +70,10 @@ class CoordinatorConfig(Table):
         return sites
 
     @model_validator(mode="after")
-    def _shares_fit_the_roster(self) -> Self:
-        for site in sorted(self.shares.keys() - set(self.sites)):
-            raise ValueError(f"shares: {site!r} is not one of the sites")
+    def _tables_fit_the_roster(self) -> Self:
+        for key, table in (("shares", self.shares), ("tie_limits_kw", self.tie_limits_kw)):
+            for site in sorted(table.keys() - set(self.sites)):
+                raise ValueError(f"{key}: {site!r} is not one of the sites")
         total, has_all = sum(self.shares.values()), len(self.shares) == len(self.sites)
         if total > 1 + SHARES_WITHIN or (self.shares and has_all and total < 1 - SHARES_WITHIN):
             raise ValueError(f"shares: they add up to {total:g}, and must add up to 1")

@@ -4,7 +4,7 @@
   until the site's acknowledgement or heartbeat shows that the site holds it.
 - After a restart the coordinator continues from its records. A market that had no result yet is
   opened again.
-- A new run of a market replaces the earlier awards only if the new run has trades.
+- The work that a site's messages cause is bounded, whatever they say and however many there are.
 """
 
 import logging
@@ -14,25 +14,29 @@ from typing import Protocol
 from pso_coordinator.billing.records import BillingRecords
 from pso_coordinator.billing.statements import Billing
 from pso_coordinator.config import CoordinatorConfig
+from pso_coordinator.market.awards import Awards
+from pso_coordinator.market.budget import cost_of_storing
 from pso_coordinator.market.connection.keeper import Keeper
-from pso_coordinator.market.presence import Member
+from pso_coordinator.market.dayahead import DayAhead, MarketRecords, Rules
+from pso_coordinator.market.presence import Member, within_tie
 from pso_coordinator.market.reclearing import Reclearing
-from pso_coordinator.market.result import MarketResult, Participation
+from pso_coordinator.market.result import MarketResult, Run
 from pso_coordinator.market.rounds import Rounds
 from pso_coordinator.market.signal import Signals
 from tieline_core.errors import InputError
 from tieline_core.market import Terms
 from tieline_core.messages import (
+    TO_COORDINATOR,
     Ack,
     Bid,
     Decline,
-    Invite,
     Join,
     Letter,
     Message,
     Presence,
     Readings,
     RefusedError,
+    Statement,
     StatementAck,
     decode,
 )
@@ -44,20 +48,11 @@ log = logging.getLogger(__name__)
 
 BILLED_BACK = timedelta(days=60)
 """A day on which the coordinator was not running is still billed for this long."""
+_KINDS = {each.kind for each in TO_COORDINATOR}
 
 
-class Records(BillingRecords, Protocol):
+class Records(BillingRecords, MarketRecords, Protocol):
     """What the coordinator needs from a database."""
-
-    def next_run(self, at_least: int) -> int:
-        """A number that is higher than that of every earlier run, finished or not."""
-
-    def keep_result(self, result: MarketResult) -> None: ...
-
-    def result(self, market: str) -> MarketResult | None: ...
-
-    def markets(self) -> list[str]:
-        """The markets that have a result, oldest first."""
 
     def reading_without_a_day(self, since: datetime, until: datetime) -> datetime | None:
         """The start of the first reading that lies in no stored billing day."""
@@ -67,30 +62,31 @@ class Coordinator:
     def __init__(self, config: CoordinatorConfig, store: Records) -> None:
         self.config, self.store = config, store
         self.members = {site: Member() for site in config.sites}
-        self.rounds: Rounds | None = None
+        calendar, limits_kw = config.horizon, config.tie_limits_kw
         interval = timedelta(minutes=config.timetable.reclear_minutes)
-        self.reclearing = Reclearing(config.horizon, interval, config.deadlines)
+        self.awards = Awards(calendar, store)
+        self.keeper = Keeper(calendar, self.members, config.shares, limits_kw, store)
+        rules = Rules(limits_kw, config.market.settlement, config.clearing, config.deadlines)
+        self.day_ahead = DayAhead(rules, self.members, self.awards, self.keeper, store)
+        self.reclearing = Reclearing(calendar, interval, config.deadlines, limits_kw)
         self.signals = Signals(store.keep_balancing_price)
-        self.keeper = Keeper(config.horizon, self.members, config.shares, store)
-        self.billing = Billing(store, config.horizon)
-        self.failure: tuple[str, str] | None = None
-        """The last market whose run ended with no trades, and the reason."""
+        self.billing = Billing(store, calendar)
         self._remarked = False
-        self._fallback: str | None = None
-        self._results: dict[str, MarketResult | None] = {}
         self._resent_s = -float("inf")
-        self._closed_s: dict[str, float] = {}
-        self._unacknowledged: dict[str, set[str]] = {}
-        """The sites that have not acknowledged each market. This saves reading it again."""
         self._may_have_missed_a_day = True
 
+    @property
+    def rounds(self) -> Rounds | None:
+        """Of the day-ahead market that is under way."""
+        return self.day_ahead.rounds
+
+    @property
+    def failure(self) -> tuple[str, str] | None:
+        """The last market whose run ended with no new trades, and the reason."""
+        return self.day_ahead.failure
+
     def result(self, horizon: TimeGrid) -> MarketResult | None:
-        """The result of the market for `horizon`. The last few are cached."""
-        market = horizon.label
-        if market not in self._results:
-            self._results = dict(list(self._results.items())[-2:])
-            self._results[market] = self.store.result(market)
-        return self._results[market]
+        return self.awards.result(horizon.label)
 
     def current_horizons(self, at: datetime) -> list[TimeGrid]:
         """The horizons of the markets for today and tomorrow, if they end after the start."""
@@ -101,8 +97,7 @@ class Coordinator:
 
     def overdue(self, result: MarketResult, now: Now) -> bool:
         """True if the awards were sent so long ago that every site should have answered."""
-        closed_s = self._closed_s.get(result.market, -float("inf"))
-        return now.monotonic_s - closed_s > 3 * self.config.deadlines.resend_s
+        return self.day_ahead.age_s(result, now) > 3 * self.config.deadlines.resend_s
 
     def horizon_to_clear(self, now: Now) -> TimeGrid | None:
         """Tomorrow, as long as its market has no trades."""
@@ -137,32 +132,15 @@ class Coordinator:
 
     def open(self, terms: Terms, fallback: str | None, now: Now) -> None:
         """Start a market. If its horizon has already begun, only store the prices for billing."""
-        config, terms = self.config, self.keeper.for_a_new_day(terms)
+        terms = self.keeper.for_a_new_day(terms)
         if terms.remark and not self._remarked:
             self._remarked = True
             log.warning("%s", terms.remark)
-        # Runs are numbered by the clock, so that they keep rising even if the database is lost.
-        run = self.store.next_run(int(now.wall.timestamp()))
         if terms.grid.start > now.wall:
-            log.info("opened the market for %s (run %d)", terms.grid.label, run)
-            header = {"market": terms.grid.label, "run": run, "column": 1}
-            public = {"terms": terms.published(), "settlement": config.market.settlement}
-            invite = Invite.at(now.wall, **header, **public)
-            self.rounds = Rounds(
-                terms, invite, config.sites, config.clearing, config.deadlines, now
-            )
+            self.day_ahead.open(Run(terms=terms, fallback=fallback), now)
             self.reclearing.interrupt()
-            self._fallback = fallback
-        elif self.store.result(terms.grid.label) is None:
-            column_of = terms.scenarios.column_of
-            sites = {
-                site: Participation(column=column_of(place), left_out="no market was held")
-                for place, site in enumerate(config.sites)
-            }
-            # Run 1 is the lowest, so it cannot replace an award from a database that was lost.
-            result = MarketResult(terms=terms, run=1, sites=sites, fallback=fallback)
-            result.settlement = config.market.settlement
-            self._keep(self._with_shares(result))
+        else:
+            self.day_ahead.keep_prices(terms, fallback)
 
     def clear_again_if_due(self, now: Now) -> None:
         """On a day that is billed on the meter. The day-ahead market goes first."""
@@ -181,10 +159,22 @@ class Coordinator:
         """Take a message from the site that its topic names, and return the answers."""
         if site not in self.members:
             return []
+        budget = self.members[site].budgets[kind if kind in _KINDS else ""]
+        if budget.is_spent(now):
+            # A site may have many days of readings to catch up on. It sends them again.
+            refusal = RefusedError("it sends more than the coordinator takes from one site")
+            return [] if kind == Readings.kind else self._refuse(site, refusal, now)
+        cost, was_awaited = len(payload), self._is_awaited(site)
         try:
-            return self.take(site, decode(kind, payload, now.wall), now)
+            message = decode(kind, payload, now.wall)
         except RefusedError as refusal:
-            return self._refuse(site, refusal, now)
+            letters = self._refuse(site, refusal, now)
+        else:
+            letters = self.take(site, message, now)
+            cost += cost_of_storing(message) if isinstance(message, Readings) else 0
+        if not was_awaited or self._is_awaited(site):  # The answer to a question is free.
+            budget.left -= cost
+        return letters
 
     def take(self, site: str, message: Message, now: Now) -> list[Letter]:
         """As `receive`, for a member's message that is already decoded."""
@@ -195,13 +185,16 @@ class Coordinator:
 
     def advance(self, now: Now, *, connected: bool) -> list[Letter]:
         """Move the market on, and send again whatever has not been acknowledged."""
+        self.awards.listen(now, connected=connected)
+        resends = connected and now.monotonic_s - self._resent_s >= self.config.deadlines.resend_s
+        if resends:
+            self.awards.end_overdue(now)
+            days = filter(None, map(self.result, self.current_horizons(now.wall)))
+            if self.day_ahead.open_again_if_due(days, now):
+                self.reclearing.interrupt()
         letters = self.reclearing.advance(now, connected=connected)
-        if self.rounds:
-            letters += self.rounds.advance(now, connected=connected)
-            if result := self.rounds.result:
-                self.rounds = None
-                letters += self._close(result, now)
-        if connected and now.monotonic_s - self._resent_s >= self.config.deadlines.resend_s:
+        letters += self.day_ahead.advance(now, connected=connected)
+        if resends:
             self._resent_s = now.monotonic_s
             letters += self._to_resend(now) + self.keeper.allowances.outstanding(now)
         return letters
@@ -233,12 +226,6 @@ class Coordinator:
         tomorrow = self.result(self.config.horizon.day_after(today.horizon))
         return [today, tomorrow] if tomorrow else [today]
 
-    def _with_shares(self, result: MarketResult) -> MarketResult:
-        if result.terms.connection is None:
-            return result
-        earlier = [market for market in self.store.markets() if market <= result.market]
-        return self.keeper.with_shares(result, self.store.result(earlier[-1]) if earlier else None)
-
     def _refuse(self, site: str, refusal: RefusedError, now: Now) -> list[Letter]:
         if self.members[site].refuse(str(refusal), now):
             log.warning("dropped a message from %s: %s", site, refusal)
@@ -248,16 +235,14 @@ class Coordinator:
         member = self.members[site]
         match message:
             case Presence():
-                member.hear(message, now, self.config.horizon.step_start(now.wall))
-                self._acknowledge_held_awards(site, message)
-                self.keeper.allowances.hear(site, message)
+                self._hear(site, message, now)
             case Join() | Bid() | Decline():
                 if (again := self.reclearing.rounds) and again.is_about(message):
                     again.receive(site, message)
                 elif self.rounds and not self.reclearing.was_about(message):
                     self.rounds.receive(site, message)
             case Ack():
-                self._acknowledge(site, message.market, message.run, message.refusal)
+                self.awards.take_ack(site, message, now)
             case Readings():
                 if member.has_twin(now):
                     raise RefusedError("readings from two controllers with one name")
@@ -266,48 +251,23 @@ class Coordinator:
                 self.keeper.readings_have_come()
                 return self.billing.take_readings(site, message, now)
             case StatementAck():
-                self.store.mark_delivered(site, message.market, message.revision)
+                if (sent := (message.market, message.revision)) in member.statements_sent:
+                    member.statements_sent.remove(sent)
+                    self.store.mark_delivered(site, *sent)
             case _:
                 raise RefusedError(f"a {message.kind} is not for the coordinator")
         return []
 
-    def _acknowledge_held_awards(self, site: str, presence: Presence) -> None:
-        """A heartbeat lists the awards that the site holds, so it replaces a lost `Ack`."""
-        for market, run in presence.holds.items():
-            if market in self._results or site in self._unacknowledged.get(market, {site}):
-                refusal = "it gave no reason" if market in presence.refused else None
-                self._acknowledge(site, market, run, refusal)
+    def _hear(self, site: str, presence: Presence, now: Now) -> None:
+        calendar = self.config.horizon
+        if (limit_kw := self.config.tie_limits_kw.get(site)) is not None:
+            presence = within_tie(presence, limit_kw, calendar.step_minutes / 60)
+        self.members[site].hear(presence, now, calendar.step_start(now.wall))
+        self.awards.take_heartbeat(site, presence, now)
+        self.keeper.allowances.hear(site, presence)
 
-    def _acknowledge(self, site: str, market: str, run: int, refusal: str | None) -> None:
-        if (result := self._results.get(market) or self.store.result(market)) is None:
-            return
-        part = result.sites.get(site) if result.run == run else None
-        if part and not (part.acknowledged and (part.refusal or not refusal)):
-            part.acknowledged, part.refusal = True, refusal
-            self._keep(result)
-        self._unacknowledged[market] = {
-            name for name, each in result.sites.items() if not each.acknowledged
-        }
-
-    def _keep(self, result: MarketResult) -> None:
-        self._unacknowledged.pop(result.market, None)
-        self.store.keep_result(result)
-        if result.market in self._results:
-            self._results[result.market] = result
-
-    def _close(self, result: MarketResult, now: Now) -> list[Letter]:
-        result.fallback = self._fallback
-        if result.traded:
-            self.failure, how = None, "cleared" if result.converged else "stopped early"
-            log.info("the market for %s %s in %d rounds", result.market, how, len(result.rounds))
-        else:
-            reasons = sorted({part.left_out or "" for part in result.sites.values()})
-            self.failure = result.market, "; ".join(reasons[:3])
-            if self.result(result.horizon):
-                return []
-        self._keep(self._with_shares(result))
-        self._closed_s = {result.market: now.monotonic_s}
-        return [Letter(site, result.award(site, now)) for site in result.sites]
+    def _is_awaited(self, site: str) -> bool:
+        return any(r and site in r.waiting_for for r in (self.rounds, self.reclearing.rounds))
 
     def _to_resend(self, now: Now) -> list[Letter]:
         """The awards and statements that the sites which are up have not acknowledged."""
@@ -317,9 +277,13 @@ class Coordinator:
             if not (member.is_up(now) and member.presence):
                 continue
             for result in results:
-                held = member.presence.holds.get(result.market, 0)
-                part = result.sites.get(site)
-                if part and (held < result.run or (held == result.run and not part.acknowledged)):
+                if result.is_owed_to(site, member.presence.holds.get(result.market, 0)):
                     letters.append(Letter(site, result.award(site, now)))
-            letters += self.billing.undelivered(site, now)
+            statements = self.billing.undelivered(site, now)
+            member.statements_sent = {
+                (each.market, each.revision)
+                for _, each in statements
+                if isinstance(each, Statement)
+            }
+            letters += statements
         return letters

@@ -65,4 +65,9 @@ class Curve(Table):
         return self
 
     def at(self, prices_per_mwh: Vector) -> Vector:
-        return np.interp(prices_per_mwh, self.prices_per_mwh, self.trade_kw)
+        """Between two prices that are all but equal the slope overflows, so it is clipped."""
+        trade_kw: Vector = np.interp(prices_per_mwh, self.prices_per_mwh, self.trade_kw)
+        return trade_kw.clip(self.trade_kw[-1], self.trade_kw[0])
+
+    def within(self, most_kw: float) -> Self:
+        return self.model_copy(update={"trade_kw": self.trade_kw.clip(-most_kw, most_kw)})

@@ -30,6 +30,12 @@ def _run(arguments: argparse.Namespace) -> None:
         checks.passed(f"the config is valid, with {len(config.sites)} site(s) on the roster")
         if not config.sites:
             checks.warn("the roster is empty; add a site with `pso-coordinator enrol`")
+        unlisted = [site for site in config.sites if site not in config.tie_limits_kw]
+        if unlisted and len(config.sites) > 1:
+            checks.warn(
+                f"[tie_limits_kw] has no limit for {', '.join(unlisted)}; such a site is taken at "
+                "its word, in the market and for its share of a connection"
+            )
         today, remarks = calendar.day_at(datetime.now(UTC)), []
         for day in (today, calendar.day_after(today)):
             try:

@@ -1,14 +1,32 @@
 """Which sites are up: each site's last heartbeat, and the faults in its messages."""
 
-from collections import deque
+from collections import defaultdict, deque
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 
+from pso_coordinator.market.budget import Budget
 from tieline_core.messages import Presence
 from tieline_core.timekeeping import Now
 
 SILENT_AFTER_S = 30.0
 TROUBLE_REMEMBERED_S = 60.0
+MOST_OVERLOAD = 1.5
+"""A heartbeat is believed up to this multiple of the tie limit on the roster."""
+
+
+def within_tie(presence: Presence, limit_kw: float, step_hours: float) -> Presence:
+    """The heartbeat with no more power or energy than the site's tie can carry."""
+    most_kw, curve = MOST_OVERLOAD * limit_kw, presence.curve
+    bounded = {
+        "tie_kw": _within(presence.tie_kw, most_kw),
+        "step_kwh": _within(presence.step_kwh, most_kw * step_hours),
+        "curve": curve and curve.within(most_kw),
+    }
+    return presence.model_copy(update=bounded)
+
+
+def _within(value: float | None, most: float) -> float | None:
+    return None if value is None else min(max(value, -most), most)
 
 
 @dataclass
@@ -20,6 +38,10 @@ class Member:
     last_refusal: str | None = None
     refused_s: float = -float("inf")
     twin_s: float = -float("inf")
+    budgets: defaultdict[str, Budget] = field(default_factory=lambda: defaultdict(Budget))
+    """By the kind of message."""
+    statements_sent: set[tuple[str, int]] = field(default_factory=set)
+    """Their days and revisions. Only an acknowledgement of one of these is worth a write."""
     _bought: tuple[datetime, float] | None = None
     """The start of a step, and the energy that the heartbeats' power adds up to in it."""
     _returns: int = 0

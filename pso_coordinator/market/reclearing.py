@@ -30,6 +30,8 @@ LOOSENING = 2.0
 LEAST_GAP = timedelta(seconds=30)
 LEAST_GAP_PER_SITE = timedelta(minutes=10)
 """One site may not keep all the others planning."""
+BARRED_FOR = timedelta(hours=3)
+"""After a site has spoilt a clearing. It still answers the balancing price."""
 
 
 @dataclass(frozen=True)
@@ -49,8 +51,16 @@ class Clearing:
 
 
 class Reclearing:
-    def __init__(self, calendar: Calendar, interval: timedelta, deadlines: Deadlines) -> None:
+    def __init__(
+        self,
+        calendar: Calendar,
+        interval: timedelta,
+        deadlines: Deadlines,
+        roster_limits_kw: Mapping[str, float],
+    ) -> None:
         self._calendar, self._interval, self._deadlines = calendar, interval, deadlines
+        self._roster_limits_kw = roster_limits_kw
+        self._barred: dict[str, tuple[datetime, str]] = {}
         self.rounds: Rounds | None = None
         self.latest: Clearing | None = None
         self._last: Rounds | None = None
@@ -59,8 +69,12 @@ class Reclearing:
         self._asked_at: dict[str, datetime] = {}
         self._run = 0
 
+    def barred(self, now: Now) -> dict[str, str]:
+        """The sites that are not invited for the time being, each with the reason."""
+        return {s: why for s, (at, why) in self._barred.items() if abs(now.wall - at) < BARRED_FOR}
+
     def is_due(self, members: Mapping[str, Member], now: Now) -> bool:
-        bidders = _bidders(members, now)
+        bidders = self._bidders(members, now)
         if self.rounds or not bidders:
             return False
         if (last := self._opened_at) is None or now.wall >= self._next_after(last):
@@ -75,7 +89,7 @@ class Reclearing:
         up_to_date: Callable[[Terms], Terms],
     ) -> None:
         """`days` has the day-ahead result of today, and of tomorrow once there is one."""
-        bidders, horizon = _bidders(members, now), self._calendar.rolling_horizon(now.wall)
+        bidders, horizon = self._bidders(members, now), self._calendar.rolling_horizon(now.wall)
         if self._opened_at and now.wall < self._next_after(self._opened_at):
             self._asked_at |= dict.fromkeys(self._asking(bidders, now), now.wall)
         self._opened_at, self._run = now.wall, max(int(now.wall.timestamp()), self._run + 1)
@@ -99,8 +113,17 @@ class Reclearing:
             after=self._method,
             loosening=LOOSENING,
         )
-        self.rounds = Rounds(terms, invite, list(bidders), settings, self._deadlines, now, start)
-        self._last = self.rounds
+        self.rounds = self._last = Rounds(
+            terms,
+            invite,
+            list(bidders),
+            settings,
+            self._deadlines,
+            now,
+            start,
+            roster_limits_kw=self._roster_limits_kw,
+            without={},
+        )
 
     def interrupt(self) -> None:
         """Drop a clearing that is under way. It is held again, from the state of that moment."""
@@ -119,6 +142,12 @@ class Reclearing:
             count, prices = len(result.rounds), result.prices_per_mwh
             self.latest = Clearing(now.wall, count, result.converged, sites, result.horizon, prices)
             log.debug("cleared again with %d site(s) in %d rounds", len(sites), count)
+            # The tolerances widen with each round, so even wild bids end in "converged".
+            slow = {} if result.converged else rounds.conduct.slow(self._deadlines.round_s)
+            for site, reason in (slow | rounds.conduct.erratic()).items():
+                log.warning("clearing again without %s for a while: %s", site, reason)
+                self._barred[site] = now.wall, reason
+                self._opened_at = self._method = None
         return letters
 
     def was_about(self, message: Message) -> bool:
@@ -134,6 +163,14 @@ class Reclearing:
 
     def _next_after(self, at: datetime) -> datetime:
         return self._calendar.next_mark(at, self._interval)
+
+    def _bidders(self, members: Mapping[str, Member], now: Now) -> dict[str, Member]:
+        barred = self.barred(now)
+        return {
+            site: each
+            for site, each in members.items()
+            if each.is_up(now) and each.presence and each.presence.reclears and site not in barred
+        }
 
     def _asking(self, bidders: Mapping[str, Member], now: Now) -> list[str]:
         return [
@@ -153,14 +190,6 @@ def terms_ahead(days: Sequence[MarketResult], calendar: Calendar, horizon: TimeG
     terms = [day.terms for day in days]
     terms += [terms[0].repeated_on(day) for day in calendar.days_in(horizon)[len(terms) :]]
     return Terms.joined(terms, horizon).as_forecast()
-
-
-def _bidders(members: Mapping[str, Member], now: Now) -> dict[str, Member]:
-    return {
-        site: member
-        for site, member in members.items()
-        if member.is_up(now) and member.presence and member.presence.reclears
-    }
 
 
 def awarded_kw(days: Sequence[MarketResult], horizon: TimeGrid, others: list[str]) -> Matrix:

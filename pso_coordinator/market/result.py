@@ -23,11 +23,26 @@ class Participation(BaseModel):
     acknowledged: bool = False
     refusal: str | None = None
     """The reason that the site gave for refusing its award."""
+    lapsed: bool = False
+    """No answer came in time. That counts as a refusal, and the trade is cancelled."""
+
+    @property
+    def is_unanswered(self) -> bool:
+        return self.trade_kw is not None and not (self.acknowledged or self.lapsed)
 
     @property
     def agreed_kw(self) -> Matrix | None:
         """The trade, once it is known that the site has accepted it."""
         return self.trade_kw if self.acknowledged and not self.refusal else None
+
+
+class Run(BaseModel):
+    """What it takes to open a run of a market."""
+
+    terms: Terms
+    fallback: str | None = None
+    without: dict[str, str] = {}
+    """The sites that are not invited, each with the reason."""
 
 
 class MarketResult(BaseModel):
@@ -45,6 +60,12 @@ class MarketResult(BaseModel):
     """The prices that were used instead of the grid's own, if those were published too late."""
     settlement: SettlementName = "awarded"
     """The rule for the day. It is fixed when the market opens, because the bids rest on it."""
+    spoilt_by: dict[str, str] = {}
+    """The sites that kept this run from clearing properly, each with the reason."""
+    without: dict[str, str] = {}
+    """The sites that this run did not invite, or that a later attempt has not invited."""
+    next_run: Run | None = None
+    """A later run that is under way. It is stored so that a restart does not drop it."""
 
     @property
     def market(self) -> str:
@@ -64,13 +85,24 @@ class MarketResult(BaseModel):
     def converged(self) -> bool:
         return self.traded and self.rounds[-1].converged
 
+    def run_for(self, site: str) -> int:
+        """Only a higher run makes a site drop a trade that it holds."""
+        return self.run + self.sites[site].lapsed
+
+    def is_owed_to(self, site: str, held_run: int) -> bool:
+        """Whether a site that holds that run must be sent its award."""
+        if site not in self.sites:
+            return False
+        run = self.run_for(site)
+        return held_run < run or (held_run == run and not self.sites[site].acknowledged)
+
     def award(self, site: str, now: Now) -> Award:
         part = self.sites[site]
         trade_kw = None if part.refusal else part.trade_kw
         return Award.at(
             now.wall,
             market=self.market,
-            run=self.run,
+            run=self.run_for(site),
             round=len(self.rounds),
             expires=self.horizon.end,
             terms=self.terms.published(),

@@ -20,12 +20,20 @@ def test_the_example_is_valid():
     assert main(["check", str(EXAMPLE), "--offline"]) == 0
 
 
+def test_check_names_the_sites_that_have_no_tie_limit_on_the_roster(tmp_path, capsys):
+    path = edited(tmp_path, "sites = []", 'sites = ["a", "b", "c"]\ntie_limits_kw = {b = 90}')
+    assert main(["check", str(path), "--offline"]) == 0
+    assert "no limit for a, c;" in capsys.readouterr().out
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
         ("sites = []", 'sites = ["a", "a"]', "sites: 'a' is listed twice"),
         ("# import_limit_kw = 900", "import_limit_kw = [9]", "market.import_limit_kw: has 1 value"),
         ("step_minutes = 60", "step_minutes = 45", "horizon: step_minutes of 45 does not fill"),
+        ("sites = []", "tie_limits_kw = {a = 9}", "tie_limits_kw: 'a' is not one of the sites"),
+        ("sites = []", 'sites = ["a"]\ntie_limits_kw = {a = -9}', "tie_limits_kw.a: "),
         ("14:00:00", '"noon"', "timetable.opens_at"),
     ],
 )

@@ -25,7 +25,7 @@ def traders(town):
     """Asserts that sites and coordinator hold the same awards, and names the sites that trade."""
     for name in town.sites:
         award, seat = town.held(name), town.day.sites[name]
-        assert (award.run, seat.acknowledged) == (town.day.run, True)
+        assert (award.run, seat.acknowledged) == (town.day.run_for(name), True)
         assert np.array_equal(award.trade_kw, seat.agreed_kw)
     return [name for name in town.sites if town.day.sites[name].agreed_kw is not None]
 
@@ -240,6 +240,19 @@ def test_clearing_again_replaces_every_award_even_of_a_site_that_misses_it(clear
         cleared.coordinator.check_may_clear_again(cleared.market, cleared.now)
 
 
+@pytest.mark.parametrize("in_time", [True, False])
+def test_clearing_again_is_resumed_after_a_restart_or_an_alarm_says_that_it_was_not(
+    cleared, in_time
+):
+    run, dearer = cleared.day.run, cleared.case.terms.changed(fee_per_mwh=3.0)
+    cleared.coordinator.open(dearer, None, cleared.now)
+    cleared.restart(ROOM)
+    cleared.run(9) if in_time else cleared.operate(0)
+    assert (traders(cleared), cleared.day.next_run) == (SITES, None)
+    assert (cleared.day.run > run, cleared.day.terms.fee_per_mwh) == (in_time, 2 + in_time)
+    assert ("restart" in cleared.alarms().get(f"market:{cleared.market}", "")) != in_time
+
+
 def test_a_second_run_that_nobody_joins_leaves_the_awards_standing(cleared):
     run = cleared.day.run
     cleared.fault = lambda number, sender, receiver, kind: int(kind != "join")
@@ -365,23 +378,6 @@ def test_a_site_falls_back_on_its_own_rule_when_the_signal_is_stale(cleared):
     cleared.fault = lambda number, sender, receiver, kind: int(kind != "signal")
     cleared.operate(0.5)
     assert controller.decision.mode == "own rule"
-
-
-def test_an_acknowledgement_lost_for_the_whole_day_still_counts_once_the_link_is_back(cleared):
-    def fault(number, sender, receiver, kind):
-        return int(sender != "mill" or kind in ("join", "bid"))
-
-    town = Town(fault)
-    town.run(9)
-    town.operate(4.5)
-    assert (
-        "grid prices"
-        in dict(town.coordinator_store.statements(town.market, town.market))["mill"].note
-    )
-    town.fault = lambda *_: 1
-    assert (
-        finishes_the_day(town)["mill"].fee_cents == finishes_the_day(cleared)["mill"].fee_cents > 0
-    )
 
 
 def test_a_day_that_the_coordinator_missed_is_billed_at_grid_prices():

@@ -23,18 +23,18 @@ No constant here has a unit. Penalties scale with the spread between floor and c
 tolerances scale with the value traded.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from pso_coordinator.market.clearing.main_grid import MARGIN, Cleared, clear
-from pso_coordinator.market.clearing.method import (
-    NONE,
-    Method,
-    Progress,
-    Standings,
+from pso_coordinator.market.clearing.method import NONE, Method, Progress, Standings
+from pso_coordinator.market.clearing.sizes import (
+    BELIEVED_KW,
+    borne_out,
     default_tolerance_kw,
+    reach_kw,
 )
 from pso_coordinator.market.clearing.warm_start import MOST_CARRIED, WarmStart
 from tieline_core.arrays import Matrix
@@ -77,6 +77,12 @@ class _Site:
     """The penalty, as a multiple of the first penalty."""
     last: tuple[Matrix, Matrix] | None = None
     """The previous bid and marginal price."""
+    largest_kw: float = 0.0
+    """The most that it has bid."""
+    claimed_kw: float = 0.0
+    """The tie limit, unless that is far beyond anything that is bid."""
+    size_kw: float = 0.0
+    """As much of that as the other sites bear out."""
 
 
 class Admm(Method):
@@ -90,6 +96,7 @@ class Admm(Method):
         terms: Terms,
         tie_limits_kw: Mapping[str, float],
         tolerance_kw: float | None,
+        declared: Collection[str] = (),
         *,
         fixed_kw: Matrix | None = None,
         start: WarmStart | None = None,
@@ -97,6 +104,7 @@ class Admm(Method):
     ) -> None:
         start = start or WarmStart.cold(terms)
         self._terms, self._tolerance_kw, self._loosening = terms, tolerance_kw, loosening
+        self._declared = declared
         self._fixed_kw = np.zeros(terms.shape) if fixed_kw is None else fixed_kw
         self._sites = {
             name: _Site(
@@ -109,9 +117,8 @@ class Admm(Method):
         self._spread = float((terms.ceiling - terms.floor).mean())
         if terms.connection:
             self._spread = max(self._spread, terms.connection.cap_per_mwh / 100)
-        self._reach_kw: float | None = None
-        if start.anchors_kw:
-            self._widen_reach(np.array(list(start.anchors_kw.values())))
+        anchors = np.array([site.anchor_kw for site in self._sites.values()])
+        self._resize(anchors if start.anchors_kw.keys() & self._sites.keys() else None)
         self._boost = 1.0
         # The first prices and anchors of a cold start are guesses, so every pull is weak.
         at_a_limit = (start.prices_per_mwh == terms.floor) | (start.prices_per_mwh == terms.ceiling)
@@ -135,6 +142,9 @@ class Admm(Method):
         self.taken_kw = self.taken_kw + by_kw
         for each in self._sites.values():
             each.learnt = each.learnt.clip(max=MOST_CARRIED)
+
+    def size_kw(self, site: str) -> float:
+        return self._sites[site].size_kw
 
     def carried_to(self, terms: Terms) -> WarmStart:
         """The start of a clearing for a later horizon, from where this one stands."""
@@ -161,7 +171,7 @@ class Admm(Method):
         pulls = np.array([self._pull(site) for site in sites])
         marginal_prices = self.prices_per_mwh + pulls * (bids - anchors)
         self._rounds += 1
-        self._widen_reach(bids)
+        self._resize(bids)
         for site, bid, marginal_price in zip(sites, bids, marginal_prices, strict=True):
             self._learn(site, bid, marginal_price)
 
@@ -196,27 +206,31 @@ class Admm(Method):
             self._pull_at_a_limit = np.minimum(self._pull_at_a_limit * regained, 1.0)
         self._inside = inside
 
-    def _widen_reach(self, bids: Matrix) -> None:
-        self._reach_kw = max(self._reach_kw or 10.0, 4 * float(np.abs(bids).max()))
+    def _resize(self, bids: Matrix | None) -> None:
+        sites = self._sites.values()
+        claims_kw = np.array([site.tie_limit_kw for site in sites], float).clip(min=1e-3)
+        if bids is not None:
+            for site, bid in zip(sites, bids, strict=True):
+                site.largest_kw = max(site.largest_kw, float(np.abs(bid).max()))
+            claims_kw = claims_kw.clip(max=reach_kw(np.array([site.largest_kw for site in sites])))
+        for site, *kw in zip(sites, claims_kw, borne_out(claims_kw, BELIEVED_KW), strict=True):
+            site.claimed_kw, site.size_kw = map(float, kw)
 
     def _net_kw(self, bids: Matrix) -> Matrix:
         net_kw: Matrix = bids.sum(axis=0) + self._fixed_kw
         return net_kw
-
-    def _size_kw(self, site: _Site) -> float:
-        """The tie limit, unless that is far beyond anything that anyone has bid."""
-        return max(min(site.tie_limit_kw, self._reach_kw or np.inf), 1e-3)
 
     @property
     def _looseness(self) -> float:
         return self._loosening**self._rounds
 
     def _tolerance(self) -> float:
-        sizes_kw = map(self._size_kw, self._sites.values())
-        return self._looseness * (self._tolerance_kw or default_tolerance_kw(sizes_kw))
+        sizes_kw = {name: site.size_kw for name, site in self._sites.items()}
+        tolerance_kw = self._tolerance_kw or default_tolerance_kw(sizes_kw, self._declared)
+        return self._looseness * tolerance_kw
 
     def _first_penalty(self, site: _Site) -> float:
-        return FIRST_PENALTY * self._spread / self._size_kw(site)
+        return FIRST_PENALTY * self._spread / site.size_kw
 
     def _penalty(self, site: _Site) -> Matrix:
         return self._first_penalty(site) * np.where(self._inside, self._boost, 1.0) * site.learnt
@@ -237,12 +251,12 @@ class Admm(Method):
     def _learn(self, site: _Site, bid: Matrix, marginal_price: Matrix) -> None:
         """Move each penalty halfway, on a log scale, to the slope between the last two points."""
         if site.last is not None:
-            size, noise = self._size_kw(site), 1e-5
+            size, noise = site.size_kw, 1e-5
             run = np.abs(bid - site.last[0]) / size
             rise = np.abs(marginal_price - site.last[1]) / (self._first_penalty(site) * size)
             change = np.sqrt((rise / site.learnt + noise) / (run + noise))
             rate = LEARNING_RATE**self._strength
-            least, most = LEARNT_RANGE[0], np.array(LEARNT_RANGE[1])
+            least, most = LEARNT_RANGE[0] * size / site.claimed_kw, np.array(LEARNT_RANGE[1])
             if self._terms.connection:
                 most = np.where(self._excess(self._prices), STIFFEST_WHEN_CONGESTED, most)
             site.learnt = (site.learnt * change.clip(1 / rate, rate)).clip(least, most)
@@ -268,21 +282,25 @@ class Admm(Method):
     def _errors(self, bids: Matrix, marginal_prices: Matrix, prices: Matrix) -> tuple[float, float]:
         """The disagreement in price and the clearing gap, each divided by its tolerance."""
         terms, sites = self._terms, self._sites.values()
-        sizes = np.array([self._size_kw(site) for site in sites])[:, None, None]
+        sizes = np.array([site.size_kw for site in sites])[:, None, None]
         slopes = np.array([self._first_penalty(site) * site.learnt for site in sites])
         in_range = prices.clip(terms.floor, terms.ceiling)
         worth = terms.mwh_per_kw * (np.abs(in_range) + (terms.ceiling - terms.floor) / 2)
         if terms.connection and not worth.any():
             worth = terms.mwh_per_kw * self._spread
-        value = self._looseness * (worth * np.maximum(np.abs(bids), 0.02 * sizes)).sum()
+        claimed = (worth * np.maximum(np.abs(bids), 0.02 * sizes)).sum(axis=(1, 2))
+        counted = borne_out(claimed, BELIEVED_KW * worth.sum())
+        value = self._looseness * counted.sum()
+        # What a site claims beyond that widens the tolerance of its own errors alone.
+        own_values = (value + self._looseness * (claimed - counted))[:, None, None]
         apart = np.abs(marginal_prices - prices)
         disagreement = max(
-            (terms.mwh_per_kw * apart * sizes).sum() / PRICE_DISAGREEMENT,
-            (terms.mwh_per_kw * apart**2 / slopes).sum() / GAIN_LEFT,
+            (terms.mwh_per_kw * apart * sizes / own_values).sum() / PRICE_DISAGREEMENT,
+            (terms.mwh_per_kw * apart**2 / slopes / own_values).sum() / GAIN_LEFT,
         )
         net_kw = self._net_kw(bids)
         gap = terms.scenarios.weights @ terms.clearing_gap(net_kw, in_range) / CLEARING_GAP / value
-        return float(disagreement / value), max(float(gap), self._congestion(net_kw, prices, value))
+        return float(disagreement), max(float(gap), self._congestion(net_kw, prices, value))
 
     def _congestion(self, net_kw: Matrix, prices: Matrix, value: float) -> float:
         """The larger of an overload and of the congestion's gap, each divided by its tolerance."""

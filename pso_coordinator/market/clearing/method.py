@@ -1,7 +1,7 @@
 """What every clearing method has in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Annotated, Literal
 
@@ -10,10 +10,6 @@ from pydantic import Field
 from tieline_core.arrays import Matrix
 from tieline_core.offers import Offer, Standing
 from tieline_core.settings import Positive, Table
-
-TIE_LIMITS_PER_TOLERANCE = 1200
-"""Gives the paper's 5 kW for its four ties of 1.5 MW."""
-
 
 Standings = Mapping[str, Standing]
 NONE: Standings = MappingProxyType({})
@@ -56,7 +52,3 @@ class Method(ABC):
     def is_trial(self) -> bool:
         """Whether the latest bids only answered a question, and must not be awarded."""
         return False
-
-
-def default_tolerance_kw(tie_limits_kw: Iterable[float]) -> float:
-    return max(sum(tie_limits_kw) / TIE_LIMITS_PER_TOLERANCE, 1e-3)

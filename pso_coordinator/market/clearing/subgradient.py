@@ -5,28 +5,16 @@ from collections.abc import Mapping
 import numpy as np
 
 from pso_coordinator.market.clearing.main_grid import Cleared, clear
-from pso_coordinator.market.clearing.method import (
-    NONE,
-    Method,
-    Progress,
-    Standings,
-    default_tolerance_kw,
-)
+from pso_coordinator.market.clearing.method import NONE, Method, Progress, Standings
 from tieline_core.arrays import Matrix
 from tieline_core.market import KW_PER_MW, Terms
 from tieline_core.offers import Offer
 
 
 class Subgradient(Method):
-    def __init__(
-        self,
-        terms: Terms,
-        tie_limits_kw: Mapping[str, float],
-        tolerance_kw: float | None,
-        step: float,
-    ) -> None:
+    def __init__(self, terms: Terms, tolerance_kw: float, step: float) -> None:
         self._terms, self._step = terms, step
-        self._tolerance_kw = tolerance_kw or default_tolerance_kw(tie_limits_kw.values())
+        self._tolerance_kw = tolerance_kw
         self._next = self._last = Cleared.within_range(terms, (terms.floor + terms.ceiling) / 2)
 
     @property

@@ -162,10 +162,12 @@ class Turns(Method):
 
     def _probe(self, mover: str) -> Generator[None, None, list[Matrix]]:
         others, responses_kw = [site for site in self._bids if site != mover], []
+        most_kw = 2 * np.array([self.admm.size_kw(site) for site in others])[:, None, None]
         for change in trial_changes(self._terms):
             self._asked = dict.fromkeys(others, Offer(prices_per_mwh=self.prices_per_mwh + change))
             yield
-            responses_kw.append(np.array([self._answers[s] - self._bids[s] for s in others]))
+            moved_kw = np.array([self._answers[site] - self._bids[site] for site in others])
+            responses_kw.append(moved_kw.clip(-most_kw, most_kw))
         self._asked = None
         return responses_kw
 

@@ -4,7 +4,8 @@ A site gets its share of the limit. If its plan needs more, it gets that and som
 sites whose plans need less. A site that is silent keeps what it was last known to hold.
 
 New allowances are confirmed only once every site that is up has its own. Until then each keeps to
-the lower of old and new, so whatever the sites hold never adds up to more than the limit.
+the lower of old and new, so whatever the sites hold never adds up to more than the limit. A site
+that does not take its own in time counts as silent for a while, so it cannot hold up the others.
 """
 
 from collections.abc import Mapping
@@ -19,14 +20,21 @@ from tieline_core.timekeeping import Now
 
 SURE_ROOM = 0.5
 """The part of its share of the free room that a site gets on top of its plan, at the least."""
+TAKEN_WITHIN_S = 20.0
+PASSED_OVER_S = 60.0
 
 
 def divided(limit_kw: Vector, shares: Vector, planned_kw: Matrix) -> Matrix:
-    """`[site][step]`. In each step the allowances add up to the limit."""
-    free_kw = shares[:, None] * (limit_kw - planned_kw.sum(axis=0))
-    sure_kw = planned_kw + np.minimum(free_kw, SURE_ROOM * free_kw)
+    """`[site][step]`. In each step the allowances add up to the limit.
+
+    If the plans pass the limit, only those that are beyond their shares are cut.
+    """
+    free_kw = limit_kw - planned_kw.sum(axis=0)
+    over_kw = (planned_kw - shares[:, None] * limit_kw).clip(min=0)
+    cut_kw = over_kw * (-free_kw).clip(min=0) / over_kw.sum(axis=0).clip(min=1e-9)
+    sure_kw = planned_kw - cut_kw + SURE_ROOM * shares[:, None] * free_kw.clip(min=0)
     beyond_kw = (shares[:, None] * limit_kw - sure_kw).clip(min=0)
-    left_kw = limit_kw - sure_kw.sum(axis=0)
+    left_kw = (limit_kw - sure_kw.sum(axis=0)).clip(min=0)
     allowed_kw: Matrix = sure_kw + beyond_kw * left_kw / beyond_kw.sum(axis=0).clip(min=1e-9)
     return allowed_kw
 
@@ -39,6 +47,13 @@ class Allowances:
         self._waiting: set[str] = set()
         self._unable: set[str] = set()
         self._confirmed: dict[str, Allowance] = {}
+        self._asked_s: dict[str, float] = {}
+        """Since when each site has had an allowance to take, through any number of runs."""
+
+    def laggards(self, now: Now) -> set[str]:
+        """The sites that the next allowances pass over. They keep what they hold."""
+        waited_s = {site: now.monotonic_s - at_s for site, at_s in self._asked_s.items()}
+        return {site for site, s in waited_s.items() if 0 < s - TAKEN_WITHIN_S < PASSED_OVER_S}
 
     def issue(
         self,
@@ -63,6 +78,9 @@ class Allowances:
             for kw, sign in zip(left_kw, (1, -1), strict=True)
         ]
         self._issued, self._waiting = {}, set(planned_kw)
+        for site in planned_kw:
+            if now.monotonic_s - self._asked_s.get(site, -np.inf) > TAKEN_WITHIN_S:
+                self._asked_s[site] = now.monotonic_s
         for place, site in enumerate(planned_kw):
             own_kw = np.array([side[place] for side in sides])
             import_kw, export_kw = np.where(has_limit, np.floor(1000 * own_kw) / 1000, NO_LIMIT_KW)
@@ -88,6 +106,7 @@ class Allowances:
         (self._unable.add if presence.allowance is None else self._unable.discard)(site)
         if site in self._waiting and presence.allowance in (self._run, None):
             self._waiting.remove(site)
+            self._asked_s.pop(site, None)
             if not self._waiting:
                 self._confirmed, self.confirmed_run = self._confirmed | self._issued, self._run
         elif presence.allowance == 0 and site in self._issued:

@@ -1,5 +1,6 @@
 """Keeps the shared connection: it knows the month's peak, and what each price may leave free."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from datetime import datetime, timedelta
 
@@ -21,6 +22,13 @@ from tieline_core.reading import Reading
 from tieline_core.timegrid import Calendar
 from tieline_core.timekeeping import Now
 
+log = logging.getLogger(__name__)
+
+_TOO_LARGE = (
+    "%s declares a tie of %g kW, which counts as %g kW for its share of the connection; "
+    "if it is true, put it in [tie_limits_kw]"
+)
+
 
 class Keeper:
     def __init__(
@@ -28,9 +36,11 @@ class Keeper:
         calendar: Calendar,
         members: Mapping[str, Member],
         shares: Mapping[str, float],
+        roster_limits_kw: Mapping[str, float],
         store: BillingRecords,
     ) -> None:
         self._calendar, self._members, self._shares, self._store = calendar, members, shares, store
+        self._roster_limits_kw = roster_limits_kw
         self.gauge = Gauge(calendar, self._keep_reading)
         self.allowances = Allowances()
         self._peaks: dict[Month, Peak | None] = {}
@@ -64,20 +74,18 @@ class Keeper:
         for site, part in result.sites.items():
             if part.tie_limit_kw is None and before and site in before.sites:
                 part.tie_limit_kw = before.sites[site].tie_limit_kw
-        known = [p.tie_limit_kw for p in result.sites.values() if p.tie_limit_kw is not None]
-        usual_kw, rest = float(np.mean(known or [1.0])), max(1 - sum(self._shares.values()), 0.0)
-        sizes = {
-            site: usual_kw if part.tie_limit_kw is None else part.tie_limit_kw
-            for site, part in result.sites.items()
-            if site not in self._shares
-        }
+        known = self._believed_limits_kw(result)
+        usual_kw = float(np.mean([*known.values()] or [1.0]))
+        rest = max(1 - sum(self._shares.values()), 0.0)
+        sizes = {s: known.get(s, usual_kw) for s in result.sites if s not in self._shares}
         shares = {site: rest * share for site, share in shares_by(sizes).items()}
         result.terms = _with(result.terms, shares=shares_by({**self._shares, **shares}))
         return result
 
     def allot(self, days: Sequence[MarketResult], latest: Clearing | None, now: Now) -> bool:
         """Issue allowances if the plans have changed, or who is up. Returns true if so."""
-        up = [site for site, member in self._members.items() if member.is_up(now)]
+        laggards = self.allowances.laggards(now)
+        up = [s for s, member in self._members.items() if member.is_up(now) and s not in laggards]
         basis = [day.run for day in days], days[0].market, latest and latest.at, up
         if not up or basis == self._basis:
             return False
@@ -133,6 +141,20 @@ class Keeper:
             month, planned_kw = self._planned_peak
             peak_kw = max(self._peak_kw(connection, now.wall), planned_kw * (month == grid.month))
         return Room(connection, peak_kw, *unseen)
+
+    def _believed_limits_kw(self, result: MarketResult) -> dict[str, float]:
+        """A declared limit counts up to the others' sum, or the connection's limit if higher."""
+        connection = result.terms.connection
+        assert connection
+        told = {s: p.tie_limit_kw for s, p in result.sites.items() if p.tie_limit_kw is not None}
+        limits_kw = np.r_[connection.import_limit_kw, connection.export_limit_kw]
+        size_kw, believed = float(limits_kw[limits_kw < NO_LIMIT_KW].max(initial=0.0)), dict(told)
+        for site in told.keys() - self._roster_limits_kw.keys() if len(told) > 1 else ():
+            if told[site] > (most_kw := max(sum(told.values()) - told[site], size_kw)):
+                believed[site] = most_kw
+                if site not in self._shares:
+                    log.warning(_TOO_LARGE, site, told[site], most_kw)
+        return believed
 
     def _peak_kw(self, connection: Connection, at: datetime) -> float:
         peak = self.peak(at)

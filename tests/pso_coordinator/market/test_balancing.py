@@ -53,6 +53,11 @@ def test_the_last_steps_curves_do_not_set_a_new_steps_first_price(minutes, price
     assert balancing_price(TERMS, at(minutes), members, 77.0) == price
 
 
+def test_a_curve_that_is_all_but_vertical_gives_a_trade_within_its_ends():
+    cliff = heartbeat({-1e-320: 1e9, 1e-320: -1e9}).curve
+    assert np.abs(cliff.at(np.array([0.0]))) <= 1e9
+
+
 def test_there_is_no_price_if_no_site_answers_one():
     assert balancing_price(TERMS, at(0), [(heartbeat(tie_kw=50.0), 0.0)], None) is None
 

@@ -47,6 +47,13 @@ def test_ties_that_are_all_closed_or_all_boundless_clear(limit_kw):
     cleared_and_checked(small.case(document))
 
 
+@pytest.mark.parametrize("limit_kw", [0.0, 1.0])
+def test_a_site_that_is_far_larger_than_all_the_others_clears(limit_kw):
+    document = small.document("mill", "school")
+    document["microgrids"][1] |= {"tie_limit_kw": limit_kw, "load": {"forecast_kw": limit_kw / 2}}
+    cleared_and_checked(small.case(document))
+
+
 def test_with_the_shared_fee_no_site_is_worse_off_than_alone():
     case = small.case()
     together, alone = cleared_and_checked(case), solving.in_isolation(case.problems, "piqp")

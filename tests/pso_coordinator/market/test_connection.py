@@ -89,6 +89,12 @@ def test_a_site_keeps_its_share_unless_another_s_plan_needs_it():
     assert allowed_kw == pytest.approx(np.array([[200, 325], [200, 75]]))
 
 
+def test_a_plan_beyond_the_limit_takes_nothing_from_a_site_within_its_share():
+    planned_kw = np.array([[80.0], [300.0], [1e9]])
+    allowed_kw = divided(np.array([400.0]), np.array([0.25, 0.25, 0.5]), planned_kw)
+    assert allowed_kw[:, 0] == pytest.approx([80, 100, 220], abs=0.01)
+
+
 def gauged(meter_kw, ties_kw, minutes):
     kept = []
     gauge = Gauge(Calendar(), kept.append)
