@@ -9,7 +9,8 @@ One site's answer changes the others' bills, so nobody may wait and see how the 
 """
 
 import logging
-from datetime import datetime, timedelta
+import math
+from datetime import timedelta
 from typing import Protocol
 
 from pso_coordinator.market.result import MarketResult
@@ -39,7 +40,7 @@ class Awards:
         self._results: dict[str, MarketResult | None] = {}
         self._today: TimeGrid | None = None
         self._recent: list[str] = []
-        self._listening_since: datetime | None = None
+        self._listening_since_s = math.inf
 
     def result(self, market: str) -> MarketResult | None:
         """The last few are cached."""
@@ -55,11 +56,13 @@ class Awards:
 
     def listen(self, now: Now, *, connected: bool) -> None:
         is_able = connected and not now.doubt
-        self._listening_since = (self._listening_since or now.wall) if is_able else None
+        self._listening_since_s = (
+            min(self._listening_since_s, now.monotonic_s) if is_able else math.inf
+        )
 
-    def listened(self, now: Now) -> timedelta:
+    def listened_s(self, now: Now) -> float:
         """For how long the coordinator has been able to hear the sites without a break."""
-        return now.wall - (self._listening_since or now.wall)
+        return max(now.monotonic_s - self._listening_since_s, 0.0)
 
     def take_ack(self, site: str, ack: Ack, now: Now) -> None:
         """Raises `RefusedError` if it comes too late to change the site's answer."""
@@ -115,8 +118,8 @@ class Awards:
         self.keep(result)
 
     def _is_closed(self, result: MarketResult, now: Now) -> bool:
-        day = result.horizon
-        if min(now.wall - day.start, self.listened(now)) >= TIME_TO_ARRIVE and not now.doubt:
+        day, listened = result.horizon, timedelta(seconds=self.listened_s(now))
+        if min(now.wall - day.start, listened) >= TIME_TO_ARRIVE and not now.doubt:
             return True
         billed = self._store.statements(day.label, day.label) if now.wall >= day.end else []
         return any(not statement.provisional for _, statement in billed)

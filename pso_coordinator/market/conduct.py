@@ -16,7 +16,8 @@ from tieline_core.offers import Offer
 
 MOST_CONTRADICTIONS = 6
 CLEARLY = 0.1
-"""A contradiction under this part of its own scale may be a solver's noise."""
+"""Solvers are inexact. A contradiction must hold with bids that are off by this part of the
+tolerance, and must exceed this part of its own scale."""
 
 
 class _Point(NamedTuple):
@@ -43,10 +44,11 @@ class Conduct:
         self._last[site] = _Point(bid_kw, marginal, offer.fractions)
         if last is None or last.fractions != offer.fractions:
             return
-        moved_kw = bid_kw - last.bid_kw
-        products = self._weights * moved_kw * (marginal - last.marginal_per_mwh)
+        moved_kw, rise = bid_kw - last.bid_kw, marginal - last.marginal_per_mwh
+        products = self._weights * moved_kw * rise
+        noise = tolerance_kw * (self._weights * (np.abs(rise) + pull * np.abs(moved_kw))).sum()
         scale = max(np.abs(products).sum(), (self._weights * pull * moved_kw**2).sum())
-        if np.abs(moved_kw).max() > CLEARLY * tolerance_kw and products.sum() > CLEARLY * scale:
+        if products.sum() > CLEARLY * (scale + noise):
             self._contradictions[site] += 1
 
     def note_wait(self, waiting_for: Collection[str], seconds: float) -> None:

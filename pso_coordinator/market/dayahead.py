@@ -2,8 +2,8 @@
 
 - If a site has spoilt a run, refuses its trade or has not answered by the last call, the others'
   trades do not match. The market is then run again without that site.
-- Such a run replaces the earlier awards only if it clears. An operator's run replaces them if it
-  has any trades.
+- Such a run replaces the earlier awards if it clears, or at least has as many rounds. An operator's
+  run replaces them if it has any trades.
 - A run that would replace earlier awards is noted with them, and is resumed after a restart.
 """
 
@@ -127,7 +127,7 @@ class DayAhead:
 
     def _run_without_defaulters(self, result: MarketResult, now: Now) -> Run | None:
         """It waits until the other traders are up, or they would lose their trades to it."""
-        waited_s = min(self.age_s(result, now), self._awards.listened(now).total_seconds())
+        waited_s = min(self.age_s(result, now), self._awards.listened_s(now))
         is_last_call = now.wall >= result.horizon.start - LAST_CALL
         without = result.without | result.spoilt_by
         traders = {site: part for site, part in result.sites.items() if part.trade_kw is not None}
@@ -151,10 +151,12 @@ class DayAhead:
             self._fail(earlier or result, "; ".join(reasons[:3]))
             if earlier:
                 return []
-        elif earlier and result.without and not result.converged:
-            self._fail(earlier, f"it did not clear without {', '.join(result.without)}")
-            return []
         else:
+            if earlier and result.without and not result.converged:
+                if len(result.rounds) < len(earlier.rounds):
+                    self._fail(earlier, f"it did not clear without {', '.join(result.without)}")
+                    return []
+                result.spoilt_by = {}  # Or a slow network would shut out one site after another.
             self.failure, how = None, "cleared" if result.converged else "stopped early"
             log.info("the market for %s %s in %d rounds", result.market, how, len(result.rounds))
         self._keep_new(result)

@@ -55,7 +55,8 @@ class _Sources:
         self._compilations = defaultdict(lambda: Compilations("piqp"))
 
     def planner(self, inputs):
-        if inputs.task.measured is None:
+        # What a planner answers for a set that can stop depends on its earlier turns.
+        if inputs.task.measured is None and not inputs.plant.stoppable:
             return _RememberedPlanner(inputs)
         return planner_for(inputs, {}, self._compilations[inputs.plant.name])
 

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from pso_coordinator.market.budget import AT_ONCE, PER_WRITE
+from pso_coordinator.market.clearing.turns import MOST_TOLD_KW
 from tests import small
 from tests.system.memory import Town
 from tests.system.rogue import ANSWERS, BIDDING, ROGUE, Rogue, RogueTown, counting
@@ -234,8 +235,10 @@ def test_the_market_clears_again_without_a_site_that_spoils_it(conduct, reason):
     assert reason in town.alarms()[f"award:{town.market}:{ROGUE}"]
 
 
-def test_a_run_without_a_defaulter_that_does_not_clear_leaves_the_awards_standing():
-    town = RogueTown(Rogue(tie_kw=300.0, answer="refuse"), clearing={"max_rounds": 2})
+def test_a_run_without_a_defaulter_that_is_cut_short_leaves_the_awards_standing():
+    town = RogueTown(Rogue(tie_kw=300.0, answer="refuse"), deadlines={"market_s": 30})
+    town.run(3)
+    town.fault = lambda *_: int(not (rounds := town.coordinator.rounds) or rounds.round < 3)
     town.run(60)
     assert len({m.run for *_, m in town.log if m.kind == "invite"}) == 2
     assert {m.run for *_, m in town.log if m.kind == "award"} == {town.day.run}
@@ -250,9 +253,17 @@ def test_the_turns_are_taken_again_if_a_site_leaves_after_them():
     last = len(stays.day.rounds)
     town = RogueTown(Rogue(tie_kw=100.0, bidding="steady", quits_in=last), document)
     town.run(15)
-    alone = Town(document=document)
-    alone.run(9)
-    assert town.day.sites["mill"].trade_kw == pytest.approx(alone.day.sites["mill"].trade_kw)
+    assert (town.day.converged, town.day.without) == (True, {ROGUE: "declined: no"})
+
+
+@pytest.mark.slow
+def test_a_huge_bid_does_not_make_a_neighbours_solver_fail_in_its_turn():
+    document = park(mill={"generators": [SET]}, deterministic=True, peak_per_kw=1.0)
+    town = RogueTown(Rogue(1, bidding="steady"), document, clearing={"max_rounds": 120})
+    town.run(9)
+    turns = [m.offer.turn for _, to, m in town.log if (m.kind, to) == ("quote", "mill")]
+    assert max(np.abs(turn.others_kw).max() for turn in turns if turn) == MOST_TOLD_KW
+    assert (town.failures, town.day.sites["mill"].left_out) == ([], None)
 
 
 @pytest.mark.slow

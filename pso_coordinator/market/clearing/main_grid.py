@@ -17,6 +17,8 @@ from tieline_core.market import KW_PER_MW, Terms
 MARGIN = 1e-4
 """Of a limit. A clearing aims this far inside it, so that its last error does not pass it."""
 BISECTIONS = 36
+ENOUGH_FOR_KW = 1e4
+"""A wider range, as from one huge bid, takes more of them."""
 
 
 class Cleared(NamedTuple):
@@ -78,7 +80,8 @@ def _peak_kw(
         free_kw = at_no_price_kw[:, steps] - slope * terms.ceiling[:, steps]
         low_kw = np.full((len(free_kw), 1), so_far_kw)
         high_kw = np.maximum(free_kw.max(axis=1, keepdims=True), low_kw)
-        for _ in range(BISECTIONS if (high_kw > low_kw).any() else 0):
+        range_kw = float((high_kw - low_kw).max())
+        for _ in range(BISECTIONS + int(range_kw / ENOUGH_FOR_KW).bit_length() if range_kw else 0):
             kw = (low_kw + high_kw) / 2
             premiums = (free_kw - kw) / slope - connection.cap_per_mwh * (kw > limit_kw)
             rises = premiums.clip(min=0).sum(axis=1, keepdims=True) > charge

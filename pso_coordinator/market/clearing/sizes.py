@@ -28,7 +28,8 @@ def default_tolerance_kw(sizes_kw: Mapping[str, float], declared: Collection[str
 def reach_kw(largest_bids_kw: Vector) -> Vector:
     """For each site, the size beyond which its tie limit is far above anything that is bid."""
     common_kw = min(largest_bids_kw.max(), TIMES_THE_OTHERS * _second_largest(largest_bids_kw))
-    return (TIMES_THE_BIDS * largest_bids_kw.clip(min=common_kw)).clip(min=BELIEVED_KW)
+    sizes_kw: Vector = TIMES_THE_BIDS * largest_bids_kw.clip(min=common_kw)
+    return sizes_kw.clip(min=BELIEVED_KW)
 
 
 def borne_out(amounts: Vector, believed: float) -> Vector:

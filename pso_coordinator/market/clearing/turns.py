@@ -35,6 +35,8 @@ ATTEMPTS = (0.8, 1.0), (0.5, 0.0)
 """The parts of the leeway to offer: of moves between steps, and of changes for good."""
 QUICK_FROM, NO_TURNS_FROM = 0.6, 0.85
 """Of the market's rounds or time. After the second, each site chooses at the quoted prices."""
+MOST_TOLD_KW = 1e5
+"""Or the sum of the sites' sizes. Told of a far larger net trade, a site's solver would fail."""
 
 Steps = Generator[None, None, None]
 """A part of the procedure. It yields once for each round."""
@@ -174,9 +176,10 @@ class Turns(Method):
     def _ask(self, site: str, offered: list[Leeway]) -> Steps:
         """The site is told the net trade that the prices imply, without the rounds' last error."""
         connection = self._terms.connection
+        most_kw = max(sum(map(self.admm.size_kw, self._bids)), MOST_TOLD_KW)
         turn = Turn(
             number=self._turns,
-            others_kw=(self.admm.taken_kw - self._bids[site]).round(3),
+            others_kw=(self.admm.taken_kw - self._bids[site]).clip(-most_kw, most_kw).round(3),
             connection=connection and connection.model_copy(update={"shares": {}}),
             leeways=offered,
         )
