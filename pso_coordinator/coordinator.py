@@ -11,6 +11,7 @@ import logging
 from datetime import datetime, timedelta
 from typing import Protocol
 
+from pso_coordinator.billing.intake import Intake
 from pso_coordinator.billing.records import BillingRecords
 from pso_coordinator.billing.statements import Billing
 from pso_coordinator.config import CoordinatorConfig
@@ -54,8 +55,14 @@ _KINDS = {each.kind for each in TO_COORDINATOR}
 class Records(BillingRecords, MarketRecords, Protocol):
     """What the coordinator needs from a database."""
 
-    def reading_without_a_day(self, since: datetime, until: datetime) -> datetime | None:
-        """The start of the first reading that lies in no stored billing day."""
+    def reading_without_a_day(
+        self, since: datetime, until: datetime, witnesses: int
+    ) -> datetime | None:
+        """The start of the first reading that lies in no stored billing day.
+
+        So that one site cannot invent a past, a step before the first stored day needs the readings
+        of `witnesses` sites. A month whose peak has been billed for good gains no further day.
+        """
 
 
 class Coordinator:
@@ -70,7 +77,8 @@ class Coordinator:
         self.day_ahead = DayAhead(rules, self.members, self.awards, self.keeper, store)
         self.reclearing = Reclearing(calendar, interval, config.deadlines, limits_kw)
         self.signals = Signals(store.keep_balancing_price)
-        self.billing = Billing(store, calendar)
+        self.billing = Billing(store, config.unmetered_kw)
+        self.intake = Intake(store, calendar)
         self._remarked = False
         self._resent_s = -float("inf")
         self._may_have_missed_a_day = True
@@ -115,7 +123,8 @@ class Coordinator:
         if not self._may_have_missed_a_day:
             return None
         today = self.config.horizon.day_at(now.wall)
-        missed = self.store.reading_without_a_day(now.wall - BILLED_BACK, today.start)
+        witnesses = min(2, len(self.members))
+        missed = self.store.reading_without_a_day(now.wall - BILLED_BACK, today.start, witnesses)
         self._may_have_missed_a_day = missed is not None
         return self.config.horizon.day_at(missed) if missed else None
 
@@ -249,7 +258,7 @@ class Coordinator:
                 today = self.config.horizon.day_at(now.wall)
                 self._may_have_missed_a_day |= any(r.start < today.start for r in message.readings)
                 self.keeper.readings_have_come()
-                return self.billing.take_readings(site, message, now)
+                return self.intake.take(site, message, now, self._tie_limit_kw(site, today))
             case StatementAck():
                 if (sent := (message.market, message.revision)) in member.statements_sent:
                     member.statements_sent.remove(sent)
@@ -265,6 +274,11 @@ class Coordinator:
         self.members[site].hear(presence, now, calendar.step_start(now.wall))
         self.awards.take_heartbeat(site, presence, now)
         self.keeper.allowances.hear(site, presence)
+
+    def _tie_limit_kw(self, site: str, today: TimeGrid) -> float | None:
+        """The roster's, or else what the site declared for today's market."""
+        part = result.sites.get(site) if (result := self.result(today)) else None
+        return self.config.tie_limits_kw.get(site, part.tie_limit_kw if part else None)
 
     def _is_awaited(self, site: str) -> bool:
         return any(r and site in r.waiting_for for r in (self.rounds, self.reclearing.rounds))

@@ -89,6 +89,8 @@ def conditions(
         heard = member.presence and member.heard_at
         if heard and member.presence and abs(member.presence.sent - heard) > CLOCK_TOLERANCE:
             found[f"clock:{site}"] = f"{site}'s clock differs from the control room's"
+    for site, reason in coordinator.reclearing.barred(now).items():
+        found[f"clearing:{site}"] = f"{site} is left out of the clearings for a while: {reason}"
     for horizon in coordinator.current_horizons(now.wall):
         if result := coordinator.result(horizon):
             found |= _result_conditions(coordinator, result, now)
@@ -102,7 +104,7 @@ def conditions(
 def _billing_conditions(coordinator: Coordinator, now: Now) -> dict[str, str | None]:
     found: dict[str, str | None] = {
         f"readings:{site}": f"{site}'s meter readings {words}"
-        for site, words in coordinator.billing.intake.troubles(now).items()
+        for site, words in coordinator.intake.troubles(now).items()
     }
     if held := coordinator.store.held_days():
         (first, reason), later = held[0], len(held) - 1
@@ -126,7 +128,9 @@ def _result_conditions(
         member = coordinator.members.get(site)
         held = member.presence.holds.get(market, 0) if member and member.presence else None
         trouble = None
-        if part.refusal:
+        if part.lapsed:
+            trouble = "did not answer its award in time, so its trade has lapsed"
+        elif part.refusal:
             trouble = f"refused its award ({part.refusal})"
         elif held and held > result.run:
             trouble = "holds an award that the control room has no record of"

@@ -30,6 +30,10 @@ from tieline_core.arrays import Matrix, Vector
 from tieline_core.connection import KW_PER_MW, NO_LIMIT_KW, Connection
 
 _NEGLIGIBLE_PER_MWH = 1e-6
+FREE_BELOW, FULL_ABOVE = 0.7, 0.9
+"""Of a limit. Between them, the part of a balancing price's excess that is billed rises evenly."""
+SMALLEST_KW = 50.0
+"""A smaller limit, such as a ban on exports, has the same leeway in kW as this one."""
 
 
 def with_congestion(
@@ -38,6 +42,8 @@ def with_congestion(
     excess_per_mwh: Vector,
     billed_kwh: Mapping[str, Vector],
     metered: Mapping[str, Metered],
+    *,
+    only_if_full: bool = False,
 ) -> Settlement:
     """`excess_per_mwh` is positive above the ceiling, and negative below the floor.
 
@@ -53,6 +59,8 @@ def with_congestion(
     beyond_kw = np.sign(excess_per_mwh) * tie_kw - _shares_of(limit_kw, connection, day.sites)
     taken_kw, given_kw = matched(beyond_kw[:, congested])
     per_kw = np.abs(excess_per_mwh[congested]) * day.grid.step_hours / KW_PER_MW
+    if only_if_full:
+        per_kw *= _fullness(connection, excess_per_mwh, tie_kw.sum(axis=0))[congested]
     cents = to_cents((taken_kw - given_kw) @ per_kw, 0).tolist()
 
     waits = bool(congested.any()) and any_in_doubt(metered)
@@ -61,6 +69,19 @@ def with_congestion(
         bill = replace(settlement.bills[site], congestion_cents=line)
         bills[site] = bill.held_up(WAITS) if waits else bill
     return replace(settlement, bills=bills)
+
+
+def _fullness(connection: Connection, excess_per_mwh: Vector, net_kw: Vector) -> Vector:
+    """How far the meters show that the connection was full, from 0 to 1 for each step.
+
+    A curve binds nobody, so a false one could otherwise earn the excess on an empty connection.
+    """
+    import_kw = connection.import_limit_kw
+    if connection.peak_per_kw:
+        import_kw = np.minimum(import_kw, max(connection.peak_so_far_kw, 0.0))
+    limit_kw = np.where(excess_per_mwh > 0, import_kw, connection.export_limit_kw)
+    used = 1 + (np.sign(excess_per_mwh) * net_kw - limit_kw) / np.maximum(limit_kw, SMALLEST_KW)
+    return np.interp(used, [FREE_BELOW, FULL_ABOVE], [0.0, 1.0])
 
 
 def _limit_kw(connection: Connection, excess_per_mwh: Vector, net_kw: Vector) -> Vector:

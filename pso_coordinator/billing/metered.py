@@ -68,7 +68,7 @@ def settle_metered(
     if day.terms.connection is None or commitments.balancing_price_per_mwh is None:
         return settlement
     excess = _excess(day.terms, commitments.balancing_price_per_mwh)
-    return with_congestion(settlement, day, excess, kwh, metered)
+    return with_congestion(settlement, day, excess, kwh, metered, only_if_full=True)
 
 
 def _rates(terms: Terms, balancing_per_mwh: Vector | None) -> tuple[Vector, Vector, Vector]:

@@ -13,7 +13,6 @@ from dataclasses import asdict, replace
 from datetime import timedelta
 
 from pso_coordinator.billing.awarded import settle_awarded
-from pso_coordinator.billing.intake import Intake
 from pso_coordinator.billing.metered import settle_metered
 from pso_coordinator.billing.peak import with_peak
 from pso_coordinator.billing.records import BillingRecords
@@ -21,7 +20,6 @@ from pso_coordinator.billing.settlement import Bill, BillingDay, Metered, Settle
 from pso_coordinator.billing.trust import checked_readings
 from tieline_core.market import SettlementName
 from tieline_core.messages import LIFETIME, Letter, Statement
-from tieline_core.timegrid import Calendar
 from tieline_core.timekeeping import Now
 
 log = logging.getLogger(__name__)
@@ -35,12 +33,8 @@ RULES: dict[SettlementName, SettlementRule] = {"awarded": settle_awarded, "meter
 
 
 class Billing:
-    def __init__(
-        self, store: BillingRecords, calendar: Calendar, unmetered_kw: float = 0.0
-    ) -> None:
+    def __init__(self, store: BillingRecords, unmetered_kw: float = 0.0) -> None:
         self._store, self._unmetered_kw = store, unmetered_kw
-        self.intake = Intake(store, calendar)
-        self.take_readings = self.intake.take
 
     def settle_due(self, now: Now) -> bool:
         """Settle the past days that have changed. Returns true if there was one.

@@ -15,7 +15,7 @@ def add_to(commands: Commands) -> None:
 def _run(arguments: argparse.Namespace) -> None:
     import asyncio
 
-    from adapters.cli.checklist import Checklist, check_broker, check_page_token
+    from adapters.cli.checklist import Checklist, check_broker, check_page_token, check_price_units
     from adapters.series import SeriesMissing
     from pso_coordinator.config import load_coordinator
     from pso_coordinator.openings import PriceRequest
@@ -36,6 +36,7 @@ def _run(arguments: argparse.Namespace) -> None:
                 f"[tie_limits_kw] has no limit for {', '.join(unlisted)}; such a site is taken at "
                 "its word, in the market and for its share of a connection"
             )
+        check_price_units(config, checks)
         today, remarks = calendar.day_at(datetime.now(UTC)), []
         for day in (today, calendar.day_after(today)):
             try:

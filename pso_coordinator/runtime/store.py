@@ -91,6 +91,18 @@ _KEEP_READING = (
 )
 """The condition holds even if the operator imports a reading at the same moment."""
 
+_FIRST_WITHOUT_A_DAY = """
+    SELECT min(at_s) FROM (
+        SELECT start_s AS at_s FROM readings WHERE start_s >= ?1 AND start_s < ?2
+        GROUP BY start_s HAVING count(*) >= ?3 OR start_s > (SELECT min(start_s) FROM days)
+    )
+    WHERE NOT EXISTS (SELECT 1 FROM days WHERE end_s > ?1 AND start_s <= at_s AND at_s < end_s)
+    AND NOT EXISTS (
+        SELECT 1 FROM connection_days JOIN days USING (market) JOIN ledger USING (market)
+        WHERE NOT provisional AND month_s <= at_s AND at_s < end_s
+    )
+"""
+
 
 class Store:
     def __init__(self, folder: Path | None, *, read_only: bool = False) -> None:
@@ -226,16 +238,11 @@ class Store:
         rows = self.database.query(HIGHEST_IMPORT, _span(month))
         return next(((kw, datetime.fromtimestamp(start_s, UTC)) for kw, start_s in rows), None)
 
-    def reading_without_a_day(self, since: datetime, until: datetime) -> datetime | None:
-        """A month whose peak has been billed for good gains no further day."""
-        ((start_s,),) = self.database.query(
-            "SELECT min(r.start_s) FROM (SELECT DISTINCT start_s FROM readings WHERE start_s >= ?1 "
-            "AND start_s < ?2) r WHERE NOT EXISTS (SELECT 1 FROM days d WHERE d.end_s > ?1 "
-            "AND d.start_s <= r.start_s AND r.start_s < d.end_s) AND NOT EXISTS (SELECT 1 FROM "
-            "connection_days JOIN days d USING (market) JOIN ledger USING (market) "
-            "WHERE NOT provisional AND month_s <= r.start_s AND r.start_s < d.end_s)",
-            (since.timestamp(), until.timestamp()),
-        )
+    def reading_without_a_day(
+        self, since: datetime, until: datetime, witnesses: int
+    ) -> datetime | None:
+        period = since.timestamp(), until.timestamp()
+        ((start_s,),) = self.database.query(_FIRST_WITHOUT_A_DAY, (*period, witnesses))
         return None if start_s is None else datetime.fromtimestamp(start_s, UTC)
 
     def keep_settlement(

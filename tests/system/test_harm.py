@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 import pytest
 
+from pso_coordinator.billing.corrections import acceptances
 from pso_coordinator.market.budget import AT_ONCE, PER_WRITE
 from pso_coordinator.market.clearing.turns import MOST_TOLD_KW
 from tests import small
@@ -88,8 +89,17 @@ def test_whatever_one_site_sends_the_others_clear_and_their_final_bills_stand(se
         babble()
         town.world.advance(2700)
         town.wait(2700)
-    town.meter_the_rogue()
-    town.operate(0.25)
+    if seed % 2:
+        town.meter_the_rogue()
+        town.operate(0.25)
+    else:
+        babble(40, readings=True)
+        town.operate(0.5)
+        store = town.coordinator_store
+        assert store.markets()[0] == town.market
+        for each in acceptances(store, [town.market], ROGUE, 1.0, 0.0):
+            store.keep_readings(ROGUE, each.readings(), overrule=True)
+        town.operate(1 / 12)
     final = town.bills()
     assert [final[site].provisional for site in HONEST] == [False] * 3
     assert town.failures == []
@@ -182,7 +192,7 @@ def test_a_site_that_is_heard_too_late_is_released_from_its_trade():
     town.operate(0.25)
     assert (town.held("mill").trade_kw, town.day.sites["mill"].agreed_kw) == (None, None)
     assert town.sites["mill"].controller.decision.mode == "own rule"
-    assert "no answer had come" in town.alarms()[f"award:{town.market}:mill"]
+    assert "has lapsed" in town.alarms()[f"award:{town.market}:mill"]
 
 
 @pytest.mark.slow

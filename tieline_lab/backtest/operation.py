@@ -52,6 +52,7 @@ class Operation:
             timetable=file.timetable,
             clearing=file.clearing,
             shares=file.shares,
+            tie_limits_kw={plant.name: plant.tie_limit_kw for plant in history.plants},
         )
         cycle_s = 3600 * history.step_hours / history.cycles_per_step
         self._stores = {

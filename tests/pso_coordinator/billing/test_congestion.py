@@ -28,8 +28,8 @@ def first_hour(**kwh):
         ({"import_kw": 1000}, 295, (800, 200, 0), [6000, -2000, -4000]),
         # The limit is passed: a is 600 beyond and b 200, but c has only 200 to give.
         ({"import_kw": 1000}, 295, (1100, 500, 0), [3000, 1000, -4000]),
-        # The limit is not reached: a needs 100 of the 200 that b leaves and the 300 that c does.
-        ({"import_kw": 1000}, 295, (600, 100, -100), [2000, -800, -1200]),
+        # The limit is not reached: a needs 100 of the 50 that b leaves and the 150 that c does.
+        ({"import_kw": 1000}, 295, (600, 250, 50), [2000, -500, -1500]),
         # Nothing may be exported, and the excess is 100: a pays those who take its energy.
         ({"export_kw": 0}, -35, (-400, 100, 300), [4000, -1000, -3000]),
         ({"export_kw": 1000}, -35, (-200, -700, -100), [-3000, 4000, -1000]),
@@ -41,7 +41,6 @@ def first_hour(**kwh):
         ({"peak_per_kw": 8.0}, 295, (500, 0, 0), [5000, -3000, -2000]),
         ({"import_kw": 1000, "peak_per_kw": 8.0}, 295, (500, 0, 0), [5000, -3000, -2000]),
         ({"import_kw": 100, "peak_per_kw": 8.0}, 295, (500, 0, 0), [1000, -600, -400]),
-        ({"peak_per_kw": 8.0}, 295, (100, -300, 0), [2000, -2000, 0]),
         # With no shares they are equal, and a site that is not listed has none.
         ({"import_kw": 900, "shares": {}}, 295, (600, 300, 0), [6000, 0, -6000]),
         ({"import_kw": 900, "shares": {"a": 1.0}}, 295, (600, 300, 0), [-6000, 6000, 0]),
@@ -62,6 +61,18 @@ def test_the_other_lines_are_those_of_the_price_within_its_range(rule):
     plain = settle(rule, TERMS, [95, 65, 80, 80], kwh, trade_kw)
     bills = {site: replace(bill, congestion_cents=0) for site, bill in congested.bills.items()}
     assert replace(congested, bills=bills) == plain != congested
+
+
+@pytest.mark.parametrize(
+    "connection", [{"import_kw": 1000}, {"peak_per_kw": 8, "peak_so_far_kw": 1e3}]
+)
+def test_a_balancing_price_earns_no_excess_on_a_connection_that_the_meters_show_empty(connection):
+    def paid_by_a(kwh):
+        result = settle("metered", limited(**connection), [295] * 4, first_hour(a=kwh, b=0, c=0))
+        return lines(result, "congestion")[0]
+
+    assert [paid_by_a(kwh) for kwh in (600, 700, 1000)] == [0, 0, 10000]
+    assert paid_by_a(800) == (3000 if "import_kw" in connection else 4000)
 
 
 def test_a_step_with_no_balancing_price_has_no_congestion():

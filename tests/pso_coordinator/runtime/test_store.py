@@ -14,7 +14,6 @@ from pso_coordinator.runtime.store import FILE_NAME, MIGRATIONS, Store
 from pso_coordinator.web.dayview import day_view
 from tests.pso_coordinator.room import LONG_DAY, Room
 from tieline_core.messages import MeterReading
-from tieline_core.timegrid import Calendar
 from tieline_core.timekeeping import Now
 
 FORMAT_1 = Path(__file__).parents[2] / "releases/a00b367/coordinator.state"
@@ -69,7 +68,7 @@ def test_settling_a_released_day_again_revises_no_statement(folder):
         day = store.billing_day(before[-1][1].market)
         store.database.write([("UPDATE days SET news = 1", ())])
         now = Now(day.grid.end + timedelta(hours=1), 0.0)
-        assert Billing(store, Calendar()).settle_due(now)
+        assert Billing(store).settle_due(now)
         assert store.statements(*ALL_DAYS) == before
     assert {statement.saving_cents for _, statement in before} == {None}
 
