@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 
 from adapters.cli.console import run_subcommands
-from pso_coordinator.commands import bills, check, enrol, run, status
+from pso_coordinator.commands import bills, check, enrol, init, install, run, status
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     purpose = "The control room: it clears each day's market and bills the members."
-    return run_subcommands("pso-coordinator", purpose, [run, check, status, enrol, bills], argv)
+    modules = [init, install, run, check, status, enrol, bills]
+    return run_subcommands("pso-coordinator", purpose, modules, argv)

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import argparse
-from contextlib import suppress
+import logging
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any, get_args
 
 from adapters.cli.console import print_json
 from tieline_core.errors import DeliveryError, InputError, located
-from tieline_core.reading import Reading, Role
+from tieline_core.reading import Role
 
 if TYPE_CHECKING:
-    from adapters.modbus.device import Device, DeviceSpec
+    from adapters.modbus.device import DeviceSpec
+
+log = logging.getLogger(__name__)
 
 
 def add_to(commands: argparse._SubParsersAction[Any]) -> None:
@@ -83,21 +85,27 @@ def _spec(arguments: argparse.Namespace) -> DeviceSpec:
 
 async def _survey(spec: DeviceSpec) -> dict[str, Any]:
     from adapters.modbus.device import DeviceError, open_devices
+    from adapters.modbus.hints import hint_for, read_once
+    from adapters.modbus.identify import is_believable
 
     async with open_devices({"probed": spec}) as devices:
         device = devices["probed"]
         try:
-            reading = await _read(device)
+            reading = await read_once(device)
         except DeviceError as error:
-            raise DeliveryError(str(error)) from None
-    assert device.register_map
+            hint = await hint_for(device)
+            raise DeliveryError(f"{error}\nHint: {hint}" if hint else str(error)) from None
+        assert device.register_map
+        role = spec.role or device.register_map.roles[0]
+        if not is_believable(reading, role) and (hint := await hint_for(device)):
+            log.warning("the reading looks wrong: %s", hint)
     engine = device.register_map.engine
     common = next((model for model in device.models if model.id == 1), None)
     return {
         **asdict(reading),
         "profile": spec.settings.profile,
         "unit": device.unit.id,
-        "role": spec.role or device.register_map.roles[0],
+        "role": role,
         "steerable": bool(device.register_map.write),
         "startable": bool(engine and engine.request),
         "reverts": device.reverts,
@@ -105,17 +113,6 @@ async def _survey(spec: DeviceSpec) -> dict[str, Any]:
         "product": common.text("Md") if common else None,
         "models": [model.id for model in device.models],
     }
-
-
-async def _read(device: Device) -> Reading:
-    """A SunSpec device that ignores wrong addresses needs a try for each base."""
-    from adapters.modbus.errors import NoAnswerError
-    from adapters.modbus.sunspec.discovery import BASES
-
-    for _ in BASES[1:] if device.profile.discover else ():
-        with suppress(NoAnswerError):
-            return await device.read()
-    return await device.read()
 
 
 def _as_text(report: dict[str, Any]) -> str:

@@ -43,9 +43,15 @@ def issue(authority_pem: bytes, authority_key_pem: bytes, hosts: list[str]) -> t
     return _as_pem(certificate, key)
 
 
-def first_host(certificate_pem: bytes) -> str:
+def hosts_of(certificate_pem: bytes) -> list[str]:
     extensions = x509.load_pem_x509_certificate(certificate_pem).extensions
-    return str(extensions.get_extension_for_class(x509.SubjectAlternativeName).value[0].value)
+    names = extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+    return [str(name.value) for name in names]
+
+
+def as_certified(host: str) -> str:
+    """A name or address as `hosts_of` spells it."""
+    return str(_host(host).value)
 
 
 def _draft(

@@ -1,4 +1,4 @@
-"""The folder of keys and passwords that config/mosquitto/tieline.conf points to."""
+"""Mosquitto's config, and the folder of keys, passwords and ACL that it points to."""
 
 import base64
 import fcntl
@@ -12,9 +12,13 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+from adapters.host.files import PRIVATE, PUBLIC, install_file, replace_file
+from adapters.mqtt.settings import TLS_PORT
 from pso_coordinator.enrolment import certificates
-from pso_coordinator.enrolment.writing import PUBLIC, replace_file
 from tieline_core.errors import InputError
+from tieline_core.topics import DEFAULT_PREFIX
+
+TEMPLATES = Path(__file__).with_name("templates")
 
 # Mosquitto's own default. The passwords are 256 random bits, so more would add nothing.
 _HASH_ITERATIONS = 101
@@ -54,21 +58,35 @@ class BrokerFolder:
     def authority(self) -> bytes:
         return (self.path / "ca.crt").read_bytes()
 
+    def hosts(self) -> list[str]:
+        """The names in the broker's certificate, if it has one."""
+        try:
+            return certificates.hosts_of((self.path / "broker.crt").read_bytes())
+        except (FileNotFoundError, ValueError):
+            return []
+
     def host(self) -> str:
         """The name by which sites reach the broker."""
-        try:
-            return certificates.first_host((self.path / "broker.crt").read_bytes())
-        except (FileNotFoundError, ValueError):
-            raise self._not_set_up() from None
+        if not (hosts := self.hosts()):
+            raise self._not_set_up()
+        return hosts[0]
+
+    def is_certified_for(self, hosts: list[str]) -> bool:
+        is_whole = all((self.path / name).exists() for name in ("ca.crt", "broker.key"))
+        return is_whole and self.hosts() == list(map(certificates.as_certified, hosts))
+
+    def write_acl(self, topic_prefix: str) -> None:
+        template = (TEMPLATES / "acl").read_text()
+        text = template.replace(f" {DEFAULT_PREFIX}/", f" {topic_prefix}/")
+        install_file(self.path / "acl", text, template, PRIVATE, _broker_user())
 
     def has_login(self, login: str) -> bool:
         return self._other_lines(login) != self._lines()
 
     def set_password(self, login: str, password: str) -> None:
-        salt = secrets.token_bytes(12)
-        digest = hashlib.pbkdf2_hmac("sha512", password.encode(), salt, _HASH_ITERATIONS)
-        fields = [str(_HASH_ITERATIONS).encode(), base64.b64encode(salt), base64.b64encode(digest)]
-        self._save([*self._other_lines(login), b"$".join([f"{login}:$7".encode(), *fields])])
+        if not any(_admits(line, login, password) for line in self._lines()):
+            entry = _entry(login, password, secrets.token_bytes(12))
+            self._save([*self._other_lines(login), entry])
 
     def remove_login(self, login: str) -> None:
         self._save(self._other_lines(login))
@@ -85,7 +103,15 @@ class BrokerFolder:
         replace_file(self.path / "passwords", content, owner=_broker_user())
 
     def _not_set_up(self) -> InputError:
-        return InputError("has no broker certificate; run setup-broker first", self.path)
+        return InputError(
+            "has no broker certificate; run setup-broker first, or install", self.path
+        )
+
+
+def write_listener(path: Path, port: int) -> None:
+    """`path` is in the folder of configs that Mosquitto includes."""
+    template = (TEMPLATES / "tieline.conf").read_text()
+    install_file(path, template.replace(f"listener {TLS_PORT}", f"listener {port}"), template)
 
 
 def reload_broker(pid_file: Path) -> bool:
@@ -98,6 +124,19 @@ def reload_broker(pid_file: Path) -> bool:
     except (OSError, ValueError):
         return False
     return True
+
+
+def _entry(login: str, password: str, salt: bytes) -> bytes:
+    digest = hashlib.pbkdf2_hmac("sha512", password.encode(), salt, _HASH_ITERATIONS)
+    fields = [str(_HASH_ITERATIONS).encode(), base64.b64encode(salt), base64.b64encode(digest)]
+    return b"$".join([f"{login}:$7".encode(), *fields])
+
+
+def _admits(line: bytes, login: str, password: str) -> bool:
+    try:
+        return line == _entry(login, password, base64.b64decode(line.split(b"$")[-2]))
+    except (IndexError, ValueError):
+        return False
 
 
 def _broker_user() -> tuple[int, int] | None:

@@ -1,17 +1,18 @@
-"""Edits the coordinator's config, keeping its comments and layout."""
+"""What enrolment reads and changes in the coordinator's config."""
 
-import tomllib
 from pathlib import Path
 from typing import Any
 
-import tomlkit
 from pydantic import ConfigDict, Field
-from tomlkit.exceptions import TOMLKitError
 
-from adapters.tomlfile import read_toml, validate
-from pso_coordinator.enrolment.writing import replace_file
+from adapters.host.config_edit import ConfigEdit
+from adapters.mqtt.settings import BrokerSettings
+from adapters.tomlfile import Model, validate
 from tieline_core.errors import InputError
 from tieline_core.settings import Name, Table
+from tieline_core.timegrid import Calendar
+
+PRICES = "buy_per_mwh", "sell_per_mwh"
 
 
 class _Known(Table):
@@ -20,45 +21,52 @@ class _Known(Table):
     model_config = ConfigDict(extra="ignore")
     sites: list[Name] = Field(default_factory=list)
     broker: dict[str, Any] = Field(default_factory=dict)
+    horizon: dict[str, Any] = Field(default_factory=dict)
+    market: dict[str, Any] = Field(default_factory=dict)
 
 
-class Roster:
-    """`sites` and `[broker]`. An edit is saved only if it reads back as intended."""
-
+class Roster(ConfigEdit):
     def __init__(self, path: Path) -> None:
-        self._path = path
-        self._expected = read_toml(path)
-        known = validate(self._expected, _Known, path)
-        self.sites = known.sites
-        self.broker = known.broker
-        try:
-            self._document = tomlkit.parse(path.read_text("utf-8-sig"))
-        except (UnicodeDecodeError, TOMLKitError):
-            raise InputError("cannot be edited; save it as UTF-8", path) from None
+        super().__init__(path)
+        validate(self.values, _Known, path)
+
+    @property
+    def sites(self) -> list[str]:
+        return list(self.values.get("sites", ()))
+
+    @property
+    def broker(self) -> dict[str, Any]:
+        return dict(self.values.get("broker", {}))
 
     def add(self, site: str) -> None:
         """At the end, since a site's place fixes its column of the scenarios."""
         if site not in self.sites:
-            self._document.setdefault("sites", []).append(site)
-            self._expected["sites"] = self.sites = [*self.sites, site]
+            self.append("sites", site)
 
-    def remove(self, site: str) -> None:
-        while site in self.sites:
-            del self._document.setdefault("sites", [])[self.sites.index(site)]
-            self.sites.remove(site)
-            self._expected["sites"] = self.sites
+    def topic_prefix(self) -> str:
+        keys = {key: value for key, value in self.broker.items() if key == "topic_prefix"}
+        return self._table("broker", keys, BrokerSettings).topic_prefix
 
-    def set_broker(self, keys: dict[str, Any]) -> None:
-        self._document.setdefault("broker", {}).update(keys)
-        self._expected["broker"] = self.broker = self.broker | keys
+    def horizon_for_sites(self) -> dict[str, Any]:
+        calendar = self._table("horizon", self.values.get("horizon", {}), Calendar)
+        return calendar.model_dump(exclude_none=True)
 
-    def save(self) -> None:
-        text = tomlkit.dumps(self._document)
+    def market_for_sites(self) -> dict[str, Any]:
+        """The currency, and prices that need no file or feed: the grid's, or else the fallback."""
+        market = self.values.get("market", {})
+        table = {"currency": market["currency"]} if "currency" in market else {}
+        prices = {
+            key: next(filter(_is_fixed, (market.get(key), market.get(f"fallback_{key}"))), None)
+            for key in PRICES
+        }
+        return table if None in prices.values() else table | prices
+
+    def _table(self, name: str, keys: dict[str, Any], model: type[Model]) -> Model:
         try:
-            faithful = tomllib.loads(text) == self._expected
-        except tomllib.TOMLDecodeError:
-            faithful = False
-        if not faithful:
-            wanted = tomlkit.dumps({"sites": self.sites, "broker": self.broker})
-            raise InputError(f"cannot be edited safely; make it say:\n{wanted}", self._path)
-        replace_file(self._path, text.encode())
+            return validate(keys, model, self.path)
+        except InputError as error:
+            raise InputError(error.cause, self.path, f"{name}.{error.field}".rstrip(".")) from None
+
+
+def _is_fixed(price: Any) -> bool:
+    return isinstance(price, int | float | list) or (isinstance(price, dict) and "periods" in price)

@@ -9,11 +9,11 @@ from pathlib import Path
 
 import pytest
 
+from adapters.host.install import COORDINATOR, SITE
 from adapters.host.systemd import Notifier
-from pso_coordinator.enrolment.steps import COORDINATOR_CREDENTIALS, SITE_CREDENTIALS
 
 UNITS = Path(__file__).resolve().parents[3] / "systemd"
-DAEMONS = {"edge-mgo": SITE_CREDENTIALS, "pso-coordinator": COORDINATOR_CREDENTIALS}
+DAEMONS = {service.name: service.credentials for service in (SITE, COORDINATOR)}
 
 
 @pytest.fixture(params=["path", "abstract"])

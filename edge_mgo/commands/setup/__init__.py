@@ -1,0 +1,1 @@
+"""What `edge-mgo init` finds, asks and writes."""
