@@ -78,6 +78,8 @@ class Questions:
             if not (text := text or offered or "") and offered is not None:
                 return None
             try:
+                if not text:
+                    raise ValueError("this one needs an answer")
                 answer = parse(text)
             except ValueError as error:
                 print(f"  Try again: {error}")

@@ -60,8 +60,9 @@ def ask_currency(questions: Questions) -> str | None:
 
 
 def describe_page(text: ConfigText, comment: str) -> None:
-    """The last table, so that `write_config` adds the token's key at its end."""
-    text.table("page", comment=comment)
+    """`write_config` adds the token's key."""
+    text.table("page")
+    text.comment(comment)  # Above the heading, it would be cut off by a key added to `[broker]`.
     text.keys({"host": "127.0.0.1"}, {"host": '"0.0.0.0" serves the network too, in plain HTTP'})
 
 

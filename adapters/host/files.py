@@ -5,7 +5,7 @@ import os
 import stat
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
 
@@ -55,6 +55,14 @@ def replace_file(
         Path(draft).replace(path)
     finally:
         Path(draft).unlink(missing_ok=True)
+
+
+def hand_to_caller(path: Path) -> None:
+    """Give a file to the user who ran sudo, who can then copy it elsewhere."""
+    user, group = os.environ.get("SUDO_UID", ""), os.environ.get("SUDO_GID", "")
+    if os.geteuid() == 0 and user.isdecimal() and group.isdecimal():
+        with suppress(OSError):  # A memory stick may have no owners.
+            os.chown(path, int(user), int(group), follow_symlinks=False)
 
 
 def back_up(path: Path) -> Path:

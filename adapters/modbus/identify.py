@@ -33,7 +33,7 @@ FEWEST_TELLING_REGISTERS = 3
 
 class Trust(IntEnum):
     PARTIAL = 0
-    """Another profile explains these registers and more, or they hold only zeros."""
+    """Another profile explains these registers and more, or they are all blank."""
     POSSIBLE = 1
     LIKELY = 2
     """No other profile fits as well."""
@@ -194,10 +194,12 @@ def _trust(name: str, images: dict[str, Image]) -> Trust:
         return any(set(image) < set(other) for other in images.values())
 
     image = images[name]
-    if is_outdone(image) or not any(image.values()):
+    if is_outdone(image):
         return Trust.PARTIAL
     is_alone = all(is_outdone(other) for rival, other in images.items() if rival != name)
-    return Trust.LIKELY if is_alone and len(image) >= FEWEST_TELLING_REGISTERS else Trust.POSSIBLE
+    if is_alone and len(image) >= FEWEST_TELLING_REGISTERS:
+        return Trust.LIKELY
+    return Trust.POSSIBLE if set(image.values()) - {0, 0xFFFF} else Trust.PARTIAL
 
 
 def _without_echoes(fits: list[Fit], units: Collection[int]) -> list[Fit]:

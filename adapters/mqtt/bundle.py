@@ -16,12 +16,12 @@ import tarfile
 import time
 import tomllib
 import zlib
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import tomlkit
-from pydantic import ConfigDict, Field
+from pydantic import ConfigDict
 
 from adapters.host.files import PRIVATE, PRIVATE_FOLDER, make_folder, replace_file
 from adapters.host.install import SITE
@@ -33,33 +33,41 @@ from tieline_core.timegrid import Calendar
 
 BROKER, ENROLMENT = "broker.toml", "enrolment.toml"
 AUTHORITY, PASSWORD = f"{SITE.credentials}/ca.crt", f"{SITE.credentials}/broker.password"
+CREDENTIAL_KEYS = {"password_file": PASSWORD, "ca_file": AUTHORITY}
 LARGEST_MEMBER_BYTES = 2**20
 
 
-class _Tables(Table):
+class _Checked(Table):
     """A later release may add keys."""
 
     model_config = ConfigDict(extra="ignore")
     broker: BrokerSettings
     name: Name | None = None
     horizon: Calendar | None = None
-    market: dict[str, Any] = Field(default_factory=dict)
+    market: dict[str, Any] | None = None
+
+
+@dataclass(frozen=True)
+class Enrolment:
+    """The parts of a site's config that the control room decides, as they are written there."""
+
+    broker: dict[str, Any]
+    name: str | None = None
+    horizon: dict[str, Any] | None = None
+    market: dict[str, Any] | None = None
+
+    @classmethod
+    def in_tables(cls, tables: dict[str, Any], source: Path) -> Self:
+        """Raises `InputError`."""
+        validate(tables, _Checked, source)
+        return cls(**{key: tables[key] for key in _Checked.model_fields if key in tables})
 
 
 @dataclass(frozen=True)
 class Bundle:
-    """`broker`, `horizon` and `market` are tables of the site's config."""
-
-    broker: dict[str, Any]
+    enrolment: Enrolment
     authority: bytes
     password: str = field(repr=False)
-    name: str | None = None
-    horizon: dict[str, Any] = field(default_factory=dict)
-    market: dict[str, Any] = field(default_factory=dict)
-
-    @property
-    def broker_table(self) -> dict[str, Any]:
-        return self.broker | {"password_file": PASSWORD, "ca_file": AUTHORITY}
 
     @property
     def credentials(self) -> dict[str, bytes]:
@@ -67,12 +75,12 @@ class Bundle:
 
     def write(self, path: Path) -> None:
         """Raises `OSError`, also if the file exists."""
-        enrolment = {"name": self.name, "horizon": self.horizon, "market": self.market}
+        tables = {key: value for key, value in asdict(self.enrolment).items() if value}
         members = {
             SITE.credentials: b"",
             **self.credentials,
-            BROKER: tomlkit.dumps({"broker": self.broker_table}).encode(),
-            ENROLMENT: tomlkit.dumps(enrolment).encode(),
+            BROKER: tomlkit.dumps({"broker": tables.pop("broker")}).encode(),
+            ENROLMENT: tomlkit.dumps(tables).encode(),
         }
         descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, PRIVATE)
         with os.fdopen(descriptor, "wb") as file, tarfile.open(fileobj=file, mode="w") as archive:
@@ -100,15 +108,15 @@ def read_bundle(path: Path) -> Bundle:
                 raise InputError(f"has no {name}, so it is not a whole enrolment bundle")
         tables = _parsed(members, ENROLMENT) | _parsed(members, BROKER)
         try:
-            ssl.create_default_context(cadata=members[AUTHORITY])
+            ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(cadata=members[AUTHORITY])
         except (ssl.SSLError, ValueError, TypeError):
             raise InputError("is not a certificate", field=AUTHORITY) from None
         password = members[PASSWORD].strip()
         if not password or not password.isprintable():
             raise InputError("must hold the password alone, on one line", field=PASSWORD)
-    known = validate(tables, _Tables, path)
-    authority, horizon = members[AUTHORITY].encode(), tables.get("horizon", {})
-    return Bundle(tables["broker"], authority, password, known.name, horizon, known.market)
+    enrolment = Enrolment.in_tables(tables, path)
+    enrolment = replace(enrolment, broker=enrolment.broker | CREDENTIAL_KEYS)
+    return Bundle(enrolment, members[AUTHORITY].encode(), password)
 
 
 def _members(path: Path) -> dict[str, str]:

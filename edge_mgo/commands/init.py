@@ -2,12 +2,16 @@
 
 import argparse
 from pathlib import Path
+from typing import TYPE_CHECKING
 from urllib.parse import unquote
 
 from adapters.cli.console import Commands, positive
 from adapters.cli.setup_commands import add_init_command, machine_of
 from adapters.host.install import SITE
 from tieline_core.errors import InputError
+
+if TYPE_CHECKING:
+    from adapters.mqtt.bundle import Enrolment
 
 
 def add_to(commands: Commands) -> None:
@@ -46,13 +50,12 @@ def _run(arguments: argparse.Namespace) -> None:
     with Questions(arguments.set, interactive=not arguments.no_questions) as questions:
         entries = read_entries(others if source else [first, *others], questions)
         claim_config(config, questions, force=arguments.force)
-        if not bundle:
-            print("There is no enrolment bundle, so the site will run alone.")
+        enrolment = bundle.enrolment if bundle else _enrolment_in(config)
         devices = find_devices(entries, questions, arguments.timeout)
         members = read_members(devices, arguments.timeout)
         if len(members) == len(entries) and all(member.role != "tie" for member in members):
             raise InputError("every site needs a meter at its tie; add it as tie=ADDRESS")
-        text = compose(bundle, unquote(source.stem) if source else None, members, questions)
+        text = compose(enrolment, unquote(source.stem) if source else None, members, questions)
         questions.finish()
         write_config(machine, SITE, text, SiteConfig)
     print(f"Wrote {config}, in observe_only.")
@@ -60,3 +63,19 @@ def _run(arguments: argparse.Namespace) -> None:
         bundle.unpack_credentials(config.parent)
         print(f"The site's login is in {machine.credentials(SITE)}. Now delete {source}.")
     print(f"Next, run: edge-mgo check {config}\nand then: edge-mgo install")
+
+
+def _enrolment_in(config: Path) -> "Enrolment | None":
+    """A site whose config is being replaced stays enrolled, although its bundle is long deleted."""
+    from adapters.mqtt.bundle import Enrolment
+    from adapters.tomlfile import read_toml
+
+    try:
+        if config.exists() and "broker" in (tables := read_toml(config)):
+            enrolment = Enrolment.in_tables(tables, config)
+            print("The name, [horizon], [market] and [broker] are kept from the old config.")
+            return enrolment
+    except InputError as error:
+        print(f"warning: nothing is kept from {error}")
+    print("There is no enrolment bundle, so the site will run alone.")
+    return None

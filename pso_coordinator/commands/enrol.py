@@ -5,6 +5,7 @@ from pathlib import Path
 
 from adapters.cli.console import Commands
 from adapters.cli.setup_commands import add_service_command, add_setup_command, machine_of
+from adapters.host.files import hand_to_caller
 from adapters.host.install import COORDINATOR
 from tieline_core.errors import DeliveryError, InputError
 from tieline_core.topics import login_of
@@ -67,6 +68,7 @@ def _enrol(arguments: argparse.Namespace) -> None:
     broker = mosquitto.BrokerFolder(_broker_folder(arguments))
     is_new = site not in roster.Roster(arguments.config).sites
     steps.enrol(arguments.config, broker, site, out, renew=arguments.renew)
+    hand_to_caller(out)
     print(f"Enrolled {site}. {out} holds its password: hand it over privately, then delete it.")
     print("The site's installer gives it to `edge-mgo init`.")
     reloaded = _reload_broker(arguments)

@@ -8,7 +8,7 @@ from pydantic import TypeAdapter, ValidationError
 from adapters.host.files import PRIVATE_FOLDER, PUBLIC, make_folder, replace_file
 from adapters.host.install import COORDINATOR
 from adapters.host.secrets import read_secret
-from adapters.mqtt.bundle import Bundle
+from adapters.mqtt.bundle import CREDENTIAL_KEYS, Bundle, Enrolment
 from adapters.mqtt.settings import TLS_PORT, BrokerSettings
 from pso_coordinator.enrolment.mosquitto import BrokerFolder
 from pso_coordinator.enrolment.roster import Roster
@@ -56,7 +56,7 @@ def set_up(
     return port
 
 
-def enrol(config: Path, broker: BrokerFolder, site: str, out: Path, *, renew: bool) -> Bundle:
+def enrol(config: Path, broker: BrokerFolder, site: str, out: Path, *, renew: bool) -> None:
     """Writes the installer's bundle to `out`. It holds the only copy of the password."""
     try:
         TypeAdapter(Name).validate_python(site)
@@ -66,18 +66,10 @@ def enrol(config: Path, broker: BrokerFolder, site: str, out: Path, *, renew: bo
         roster = Roster(config)
         if broker.has_login(login_of(site)) and not renew:
             raise InputError(f"{site!r} is enrolled already; --renew replaces its password")
-        bundle = Bundle(
-            broker={
-                "host": broker.host(),
-                "port": roster.broker.get("port", TLS_PORT),
-                "topic_prefix": roster.topic_prefix(),
-            },
-            authority=broker.authority(),
-            password=_new_password(),
-            name=site,
-            horizon=roster.horizon_for_sites(),
-            market=roster.market_for_sites(),
-        )
+        address = {"host": broker.host(), "port": roster.broker.get("port", TLS_PORT)}
+        table = address | {"topic_prefix": roster.topic_prefix()} | CREDENTIAL_KEYS
+        enrolment = Enrolment(table, site, roster.horizon_for_sites(), roster.market_for_sites())
+        bundle = Bundle(enrolment, broker.authority(), _new_password())
         try:
             bundle.write(out)
         except OSError as error:
@@ -89,7 +81,6 @@ def enrol(config: Path, broker: BrokerFolder, site: str, out: Path, *, renew: bo
         except BaseException:
             out.unlink()
             raise
-    return bundle
 
 
 def remove(config: Path, broker: BrokerFolder, site: str) -> list[str]:

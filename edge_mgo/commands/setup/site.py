@@ -6,7 +6,7 @@ from typing import Any
 from adapters.cli.config_text import ConfigText
 from adapters.cli.questions import Questions, number_of, text_of
 from adapters.cli.setup_steps import ask_currency, ask_horizon, ask_prices, describe_page
-from adapters.mqtt.bundle import Bundle
+from adapters.mqtt.bundle import Enrolment
 from edge_mgo.commands.setup.members import INFERRED, Member
 from edge_mgo.commands.setup.plant import KINDS, describe_asset
 from edge_mgo.planning.inputs import LIMIT_KEYS
@@ -20,28 +20,33 @@ _NOTES = {
 
 
 def compose(
-    bundle: Bundle | None, likely_name: str | None, members: Sequence[Member], questions: Questions
+    enrolment: Enrolment | None,
+    likely_name: str | None,
+    members: Sequence[Member],
+    questions: Questions,
 ) -> ConfigText:
     """`likely_name` is for a bundle that does not hold the site's name."""
     text = ConfigText(
         "A site. docs/configuration.md lists every key.",
         "After a change, run `edge-mgo check` on this file, and then `edge-mgo install`.",
     )
-    question = "The site's name" + (", exactly as it was enrolled" if bundle else "")
-    if bundle and bundle.name:
-        name = _agreed({"name": bundle.name}, questions)
+    question = "The site's name" + (", exactly as it was enrolled" if enrolment else "")
+    if enrolment and enrolment.name:
+        name = _agreed({"name": enrolment.name}, questions)
     else:
         name = {"name": questions.ask("name", question, text_of(Name), likely_name)}
-    if bundle and bundle.horizon:
-        horizon = _agreed(bundle.horizon, questions)
+    if enrolment and enrolment.horizon:
+        horizon = _agreed(enrolment.horizon, questions)
     else:
-        horizon = ask_horizon(questions, "The control room's" if bundle else "The site's")
+        horizon = ask_horizon(questions, "The control room's" if enrolment else "The site's")
     tie_kw = questions.ask("tie_limit_kw", "The tie's limit in kW", number_of(NonNegative))
     text.table()
     text.keys(name | {"tie_limit_kw": tie_kw} | questions.given_among(LIMIT_KEYS), _NOTES)
     text.table("control", comment="Run `edge-mgo commission` before you set this to false.")
     text.keys({"observe_only": True}, _NOTES)
-    text.table("horizon", comment="This must be the same as the control room's." if bundle else "")
+    text.table(
+        "horizon", comment="This must be the same as the control room's." if enrolment else ""
+    )
     text.keys(horizon)
 
     text.table("load", comment="The site learns to forecast its load and renewables by itself.")
@@ -52,13 +57,13 @@ def compose(
         text.table("devices", member.name, comment=member.product)
         text.keys(member.table, {"profile": INFERRED} if member.found.is_inferred else {})
 
-    if market := _market(bundle, questions):
-        unless = ", when the control room has sent none" if bundle else " (docs/series.md)"
+    if market := _market(enrolment, questions):
+        unless = ", when the control room has sent none" if enrolment else " (docs/series.md)"
         text.table("market", comment=f"The prices to plan with{unless}.")
         text.keys(market)
-    if bundle:
+    if enrolment:
         text.table("broker", comment="From the enrolment bundle.")
-        text.keys(bundle.broker_table)
+        text.keys(enrolment.broker)
     describe_page(text, "The owner's page, on port 8461.")
     return text
 
@@ -71,11 +76,11 @@ def _agreed(enrolled: dict[str, Any], questions: Questions) -> dict[str, Any]:
     return enrolled
 
 
-def _market(bundle: Bundle | None, questions: Questions) -> dict[str, Any]:
-    enrolled = bundle.market if bundle else {}
+def _market(enrolment: Enrolment | None, questions: Questions) -> dict[str, Any]:
+    enrolled = (enrolment and enrolment.market) or {}
     if "buy_per_mwh" in enrolled:
         return enrolled | questions.given_among(["currency", "buy_per_mwh", "sell_per_mwh"])
-    if not (prices := ask_prices(questions, optional=bundle is not None)):
+    if not (prices := ask_prices(questions, optional=enrolment is not None)):
         questions.given("currency", str)
         return {}
     known = questions.given("currency", str) or enrolled.get("currency")

@@ -5,9 +5,11 @@ import json
 import pytest
 
 from adapters.cli.console import run_command
+from adapters.modbus import hints
 from edge_mgo.commands import probe
-from tests.adapters.modbus.bench import Dummy, bare, dump, pty_pair
+from tests.adapters.modbus.bench import Dummy, bare, dump, pty_pair, sunspec
 from tests.brokers import free_port
+from tests.setting_up import gateway, holding
 from tieline_lab.simulator.servers import Served, serve
 
 
@@ -96,6 +98,18 @@ async def test_a_device_that_cannot_be_read_exits_1(run):
     for (code, out, err), cause in zip([silent, other, absent], causes, strict=True):
         assert (code, out) == (1, "")
         assert cause in err
+
+
+async def test_a_wrong_unit_or_an_absurd_reading_gets_a_hint(run, monkeypatch, caplog):
+    monkeypatch.setattr(hints, "LONGEST_TIMEOUT_S", 30)
+    inverter = sunspec((103, {"W": 5000, "W_SF": 0}))
+    at_zero = holding({address - 40000: word for address, word in inverter.items()})
+    async with gateway({126: at_zero}) as address:
+        code, _, err = await run(address, "--timeout", "30")
+        misread = await run(address, "--unit", "126", "--profile", "meter", "--timeout", "30")
+    assert (code, misread[0]) == (1, 0)
+    assert "try unit 126 with the profile sunspec" in err
+    assert "the reading looks wrong: unit 126 says that it is" in caplog.text
 
 
 @pytest.mark.parametrize(
