@@ -102,7 +102,7 @@ async def gateway(units, *, lacking=ILLEGAL_ADDRESS):
                 functions.add(request[0])
                 if body := reply(unit, *request):
                     writer.write(struct.pack(">HHHB", number, 0, len(body) + 1, unit) + body)
-        except (asyncio.IncompleteReadError, ConnectionError):
+        except (asyncio.IncompleteReadError, asyncio.CancelledError, ConnectionError):
             writer.close()
 
     async with await asyncio.start_server(serve, "127.0.0.1", 0) as server:

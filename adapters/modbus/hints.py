@@ -29,7 +29,7 @@ async def hint_for(device: Device, taken_units: Collection[int] = ()) -> str | N
     """A clause that names the unit or profile to try. `None` if those two are not the trouble.
 
     It asks the device's own address alone, and leaves out the `taken_units` of other devices
-    there. It takes up to five seconds, during which nothing else may use that address.
+    there. Absent units make it take about five seconds, in which nothing else may use the address.
     """
     settings, role, own = device.spec.settings, device.spec.role, device.unit.id
     endpoint, timeout_s = (

@@ -8,7 +8,7 @@ from urllib.parse import unquote
 from adapters.cli.console import Commands, positive
 from adapters.cli.setup_commands import add_init_command, machine_of
 from adapters.host.install import SITE
-from tieline_core.errors import InputError
+from tieline_core.errors import DeliveryError, InputError
 
 if TYPE_CHECKING:
     from adapters.mqtt.bundle import Enrolment
@@ -50,6 +50,7 @@ def _run(arguments: argparse.Namespace) -> None:
     with Questions(arguments.set, interactive=not arguments.no_questions) as questions:
         entries = read_entries(others if source else [first, *others], questions)
         claim_config(config, questions, force=arguments.force)
+        _refuse_beside_daemon(config)
         enrolment = bundle.enrolment if bundle else _enrolment_in(config)
         devices = find_devices(entries, questions, arguments.timeout)
         members = read_members(devices, arguments.timeout)
@@ -63,6 +64,22 @@ def _run(arguments: argparse.Namespace) -> None:
         bundle.unpack_credentials(config.parent)
         print(f"The site's login is in {machine.credentials(SITE)}. Now delete {source}.")
     print(f"Next, run: edge-mgo check {config}\nand then: edge-mgo install")
+
+
+def _refuse_beside_daemon(config: Path) -> None:
+    """Many devices take only one client, and would drop a daemon that is steering them."""
+    from adapters.host.service import state_folder
+    from adapters.host.status_socket import ask_status
+    from edge_mgo.config import load_site
+
+    try:
+        _, folder = load_site(config)
+    except InputError:
+        folder = state_folder(None, config, SITE.name)
+    if ask_status(folder) is not None:
+        raise DeliveryError(
+            f"the daemon is using the devices; first run: systemctl stop {SITE.name}"
+        )
 
 
 def _enrolment_in(config: Path) -> "Enrolment | None":

@@ -67,10 +67,11 @@ def _enrol(arguments: argparse.Namespace) -> None:
     out = arguments.out or Path(f"{login_of(site)}.tar")
     broker = mosquitto.BrokerFolder(_broker_folder(arguments))
     is_new = site not in roster.Roster(arguments.config).sites
-    steps.enrol(arguments.config, broker, site, out, renew=arguments.renew)
+    table = steps.enrol(arguments.config, broker, site, out, renew=arguments.renew)
     hand_to_caller(out)
     print(f"Enrolled {site}. {out} holds its password: hand it over privately, then delete it.")
     print("The site's installer gives it to `edge-mgo init`.")
+    print(f"Or by hand, unpack it in /etc/tieline, and put this in site.toml:\n\n{table}")
     reloaded = _reload_broker(arguments)
     if not (reloaded or arguments.renew):
         print(_NOT_RELOADED)

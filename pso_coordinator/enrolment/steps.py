@@ -3,6 +3,7 @@
 import secrets
 from pathlib import Path
 
+import tomlkit
 from pydantic import TypeAdapter, ValidationError
 
 from adapters.host.files import PRIVATE_FOLDER, PUBLIC, make_folder, replace_file
@@ -56,8 +57,8 @@ def set_up(
     return port
 
 
-def enrol(config: Path, broker: BrokerFolder, site: str, out: Path, *, renew: bool) -> None:
-    """Writes the installer's bundle to `out`. It holds the only copy of the password."""
+def enrol(config: Path, broker: BrokerFolder, site: str, out: Path, *, renew: bool) -> str:
+    """Writes the installer's bundle to `out`. Returns the site's `[broker]` table."""
     try:
         TypeAdapter(Name).validate_python(site)
     except ValidationError as error:
@@ -81,6 +82,7 @@ def enrol(config: Path, broker: BrokerFolder, site: str, out: Path, *, renew: bo
         except BaseException:
             out.unlink()
             raise
+    return tomlkit.dumps({"broker": table})
 
 
 def remove(config: Path, broker: BrokerFolder, site: str) -> list[str]:

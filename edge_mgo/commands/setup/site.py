@@ -44,9 +44,7 @@ def compose(
     text.keys(name | {"tie_limit_kw": tie_kw} | questions.given_among(LIMIT_KEYS), _NOTES)
     text.table("control", comment="Run `edge-mgo commission` before you set this to false.")
     text.keys({"observe_only": True}, _NOTES)
-    text.table(
-        "horizon", comment="This must be the same as the control room's." if enrolment else ""
-    )
+    text.table("horizon", comment="The same as the control room's." if enrolment else "")
     text.keys(horizon)
 
     text.table("load", comment="The site learns to forecast its load and renewables by itself.")

@@ -53,7 +53,7 @@ async def test_each_shipped_profile_is_recognised_and_never_written_to(profile):
         ("sunspec-sma-103", "SMA Solar Inverter", ["renewable"]),
         ("sunspec-sma-sunnyboy36-101-night", "SMA", ["renewable"]),
         ("sunspec-fronius-symo-113-float", "Fronius", ["renewable"]),
-        ("sunspec-outback-der-7xx", "OUTBACK", ["battery"]),
+        ("sunspec-outback-der-7xx", "OUTBACK", ["battery", "tie"]),
         ("sunspec-accuenergy-acuvim2-meter-204", "Accuenergy", []),
     ],
 )

@@ -9,6 +9,8 @@ from contextlib import AsyncExitStack
 
 import pytest
 
+from adapters.host.service import Addresses
+from adapters.host.status_socket import serve_status
 from adapters.modbus import hints, identify
 from adapters.tomlfile import read_toml
 from edge_mgo import cli
@@ -185,6 +187,14 @@ async def test_a_config_is_replaced_only_when_asked_and_stays_enrolled(init, tie
     copies = [read_toml(config.with_name(f"site.toml.{n}.bak"))["tie_limit_kw"] for n in (1, 2)]
     assert copies == [100, 7]
     assert files_in(config.parent) | before == files_in(config.parent)
+
+
+async def test_no_device_is_read_while_the_daemon_runs(init, tie, bundle, config):
+    await init(bundle, tie, LIMIT)
+    async with serve_status(load_site(config)[1], Addresses):
+        refused = await init(tie, LIMIT, "--force")
+    assert (refused.code, refused.out) == (1, "")
+    assert "systemctl stop edge-mgo" in refused.err
 
 
 async def test_a_bundle_of_the_first_release_still_works(init, tie, bundle, config, tmp_path):
