@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 
 from adapters.cli.console import run_subcommands
-from edge_mgo.commands import check, commission, probe, run, status
+from edge_mgo.commands import check, commission, init, install, probe, run, status
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     purpose = "A microgrid's controller: it plans, bids and drives the plant."
-    return run_subcommands("edge-mgo", purpose, [run, check, commission, status, probe], argv)
+    modules = [init, install, run, check, commission, status, probe]
+    return run_subcommands("edge-mgo", purpose, modules, argv)
