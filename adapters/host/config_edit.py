@@ -40,6 +40,11 @@ class ConfigEdit:
             for copy in self._copies(table):
                 copy.setdefault(table, {}).update(changed)
 
+    def discard(self, table: str, key: str) -> None:
+        if isinstance(held := self.values.get(table), dict) and key in held:
+            for copy in self._copies(table):
+                del copy[table][key]
+
     def save(self) -> None:
         if not self._changed:
             return

@@ -20,7 +20,7 @@ def plausible(reading: Reading, role: Role | None, configured_kw: float | None) 
         whose = "the rating that it reports," if own_kw else "its rating of"
         raise DeviceError(
             f"reads {reading.power_kw:g} kW, far beyond {whose} {rated_kw:g} kW; "
-            "check the profile's scale and word order"
+            "check the device's scale key, and the profile's scale and word order"
             + ("" if own_kw else ", and the rating in the config")
         )
     if reading.soc is None or 0 <= reading.soc <= 1:

@@ -41,6 +41,7 @@ def add_to(commands: argparse._SubParsersAction[Any]) -> None:
     parser.add_argument(
         "--ct-reversed", action="store_true", help="as --invert, and also for a SolarEdge meter"
     )
+    parser.add_argument("--scale", type=float, default=1.0, metavar="N", help="a CT ratio")
     parser.add_argument("--timeout", type=float, default=2.0, metavar="SECONDS")
     parser.add_argument("--json", action="store_true", help="print one JSON document")
     parser.set_defaults(handler=_probe)
@@ -71,6 +72,7 @@ def _spec(arguments: argparse.Namespace) -> DeviceSpec:
             engine_unit=arguments.engine_unit,
             invert=arguments.invert,
             ct_reversed=arguments.ct_reversed,
+            scale=arguments.scale,
             timeout_s=arguments.timeout,
             models=arguments.model,
         )

@@ -27,9 +27,6 @@ def add_to(commands: Commands) -> None:
     )
     add("--decimal", choices=[".", ","], metavar="MARK", help="with a comma, ; separates cells")
     add("--out", type=Path, metavar="FILE", help="write a file for Excel, not standard output")
-    from pso_coordinator.commands import readings
-
-    readings.add_to(commands)
 
 
 def _bills(arguments: argparse.Namespace) -> None:

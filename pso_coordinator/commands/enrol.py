@@ -26,6 +26,7 @@ def add_to(commands: Commands) -> None:
     enrol = add_service_command(commands, "enrol", purpose, _enrol)
     enrol.add_argument("--out", type=Path, help="the bundle (default: SITE.tar)")
     enrol.add_argument("--renew", action="store_true", help="replace the site's password")
+    enrol.add_argument("--tie-limit-kw", type=float, metavar="KW", help="the most that it may bid")
 
     purpose = "end a site's access and take it off the roster"
     remove = add_service_command(commands, "remove", purpose, _remove)
@@ -63,11 +64,15 @@ def _setup(arguments: argparse.Namespace) -> None:
 def _enrol(arguments: argparse.Namespace) -> None:
     from pso_coordinator.enrolment import mosquitto, roster, steps
 
-    site = arguments.site
+    site, limit_kw = arguments.site, arguments.tie_limit_kw
+    if limit_kw is not None and not 0 <= limit_kw <= 1e9:
+        raise InputError("must be a power from 0 to 1e9 kW", field="--tie-limit-kw")
     out = arguments.out or Path(f"{login_of(site)}.tar")
     broker = mosquitto.BrokerFolder(_broker_folder(arguments))
     is_new = site not in roster.Roster(arguments.config).sites
-    table = steps.enrol(arguments.config, broker, site, out, renew=arguments.renew)
+    table = steps.enrol(
+        arguments.config, broker, site, out, renew=arguments.renew, tie_limit_kw=limit_kw
+    )
     hand_to_caller(out)
     print(f"Enrolled {site}. {out} holds its password: hand it over privately, then delete it.")
     print("The site's installer gives it to `edge-mgo init`.")
@@ -75,7 +80,7 @@ def _enrol(arguments: argparse.Namespace) -> None:
     reloaded = _reload_broker(arguments)
     if not (reloaded or arguments.renew):
         print(_NOT_RELOADED)
-    if is_new:
+    if is_new or limit_kw is not None:
         _apply_roster(arguments)
     if arguments.renew and not reloaded:
         raise DeliveryError(f"the old password works until a reload. {_NOT_RELOADED}")

@@ -20,6 +20,7 @@ class _Known(Table):
 
     model_config = ConfigDict(extra="ignore")
     sites: list[Name] = Field(default_factory=list)
+    tie_limits_kw: dict[str, Any] = Field(default_factory=dict)
     broker: dict[str, Any] = Field(default_factory=dict)
     horizon: dict[str, Any] = Field(default_factory=dict)
     market: dict[str, Any] = Field(default_factory=dict)
@@ -38,10 +39,18 @@ class Roster(ConfigEdit):
     def broker(self) -> dict[str, Any]:
         return dict(self.values.get("broker", {}))
 
-    def add(self, site: str) -> None:
+    def add(self, site: str, tie_limit_kw: float | None) -> None:
         """At the end, since a site's place fixes its column of the scenarios."""
         if site not in self.sites:
             self.append("sites", site)
+        if tie_limit_kw is not None:
+            self.update("tie_limits_kw", {site: tie_limit_kw})
+
+    def drop(self, site: str) -> None:
+        """If the shares that remain no longer add up to 1, `check` says so."""
+        self.remove("sites", site)
+        for table in ("tie_limits_kw", "shares"):
+            self.discard(table, site)
 
     def topic_prefix(self) -> str:
         keys = {key: value for key, value in self.broker.items() if key == "topic_prefix"}

@@ -57,7 +57,15 @@ def set_up(
     return port
 
 
-def enrol(config: Path, broker: BrokerFolder, site: str, out: Path, *, renew: bool) -> str:
+def enrol(
+    config: Path,
+    broker: BrokerFolder,
+    site: str,
+    out: Path,
+    *,
+    renew: bool,
+    tie_limit_kw: float | None = None,
+) -> str:
     """Writes the installer's bundle to `out`. Returns the site's `[broker]` table."""
     try:
         TypeAdapter(Name).validate_python(site)
@@ -76,7 +84,7 @@ def enrol(config: Path, broker: BrokerFolder, site: str, out: Path, *, renew: bo
         except OSError as error:
             raise InputError(f"{error.strerror}; choose another with --out", out) from None
         try:
-            roster.add(site)
+            roster.add(site, tie_limit_kw)
             roster.save()
             broker.set_password(login_of(site), bundle.password)
         except BaseException:
@@ -94,7 +102,7 @@ def remove(config: Path, broker: BrokerFolder, site: str) -> list[str]:
             raise InputError(f"{site!r} is not enrolled (enrolled: {enrolled})", config, "sites")
         broker.remove_login(login_of(site))
         later = roster.sites[roster.sites.index(site) + 1 :] if site in roster.sites else []
-        roster.remove("sites", site)
+        roster.drop(site)
         roster.save()
     return later
 

@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import pytest
@@ -34,8 +35,11 @@ def test_the_example_is_valid(capsys):
 def test_a_wrong_config_is_refused_before_anything_starts(
     tmp_path, capsys, command, old, new, message
 ):
-    path = tmp_path / "site.toml"
-    path.write_text(EXAMPLE.read_text().replace(old, new))
+    path, text = tmp_path / "site.toml", EXAMPLE.read_text()
+    assert old in text
+    # If a config were taken by mistake, its daemon must find no device outside this test.
+    text = re.sub(r'address = ".*"', f'address = "tcp://127.0.0.1:{free_port()}"', text)
+    path.write_text(text.replace(old, new))
     assert main([*command, str(path)]) == 2
     errors = capsys.readouterr().err
     assert errors.startswith(f"edge-mgo: {path}: ")

@@ -12,6 +12,7 @@ EXAMPLE = Path(__file__).resolve().parents[2] / "config" / "coordinator.toml"
 
 def edited(tmp_path, old, new):
     path = tmp_path / "coordinator.toml"
+    assert old in EXAMPLE.read_text()
     path.write_text(EXAMPLE.read_text().replace(old, new))
     return path
 

@@ -13,7 +13,7 @@ ANSWERS_WITHIN = 0.3
 
 _REMEDIES = {
     "sign": "its sign looks reversed; check the direction of its CTs, or set ct_reversed",
-    "scale": "its scale looks wrong; check the CT ratio and the profile's scale",
+    "scale": "its scale looks wrong; check the CT ratio, and the device's scale key",
     "frozen": "its value looks frozen; check the meter and any gateway before it",
 }
 

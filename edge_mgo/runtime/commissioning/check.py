@@ -54,7 +54,7 @@ async def _check_plant(
         checks.warn(f"cannot tell whether the daemon is running: {error}")
     else:
         if daemon is None:
-            return await check_devices(config, devices, list(devices), checks)
+            return await check_devices(config, devices, list(devices), checks, is_alone=True)
         if daemon.started_after_last_edit_of(file):
             await check_through_daemon(config, devices, daemon, checks)
             return None
@@ -62,7 +62,7 @@ async def _check_plant(
     shared = [name for name, settings in config.devices.items() if can_share(settings)]
     for name in sorted(devices.keys() - shared):
         checks.warn(f"{name}: is not read, since a daemon may be using its RTU bus")
-    return await check_devices(config, devices, shared, checks)
+    return await check_devices(config, devices, shared, checks, is_alone=False)
 
 
 async def _check_broker(

@@ -6,6 +6,8 @@ from collections.abc import Awaitable, Callable, Mapping
 
 from adapters.cli.checklist import Checklist, Note
 from adapters.modbus.device import Device, DeviceError
+from adapters.modbus.hints import hint_for
+from adapters.modbus.identify import is_believable
 from edge_mgo.assets.plant import BREAKER, TIE
 from edge_mgo.config import SiteConfig
 from edge_mgo.control.settings import Control
@@ -31,14 +33,28 @@ def wirings_of(devices: Mapping[str, Device]) -> dict[str, Wiring]:
 
 
 async def check_devices(
-    config: SiteConfig, devices: Mapping[str, Device], names: list[str], checks: Checklist
+    config: SiteConfig,
+    devices: Mapping[str, Device],
+    names: list[str],
+    checks: Checklist,
+    *,
+    is_alone: bool,
 ) -> float | None:
-    """Read those in `names`. Returns the tie flow, unless it is in doubt."""
+    """Read those in `names`. Returns the tie flow, unless it is in doubt.
+
+    Other units and profiles are tried for a device that fails only if no daemon may be using it.
+    """
     readings: Readings = {}
     for name, answer in (await _read(devices, names)).items():
         if isinstance(answer, DeviceError):
-            checks.fail(f"{name}: {answer}")
-        elif _check_reading(config, name, answer, checks):
+            hint = await _hint(devices[name], devices) if is_alone else None
+            checks.fail(f"{name}: {answer}" + f". Hint: {hint}" * bool(hint))
+            continue
+        role = devices[name].spec.role
+        looks_wrong = is_alone and role and not is_believable(answer, role)
+        if looks_wrong and (hint := await _hint(devices[name], devices)):
+            checks.warn(f"{name}: its reading looks wrong: {hint}")
+        if _check_reading(config, name, answer, checks):
             readings[name] = answer
             _check_states(config, name, answer, checks)
             _check_control(config, name, devices[name], checks)
@@ -86,6 +102,12 @@ async def _read(
 
     answers = await asyncio.gather(*(read(devices[name]) for name in names))
     return dict(zip(names, answers, strict=True))
+
+
+async def _hint(device: Device, devices: Mapping[str, Device]) -> str | None:
+    connection = device.unit.connection
+    taken = [each.unit.id for each in devices.values() if each.unit.connection is connection]
+    return await hint_for(device, taken)
 
 
 async def _survey(

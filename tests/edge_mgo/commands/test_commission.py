@@ -189,6 +189,17 @@ async def test_check_fails_until_the_config_has_the_keys_that_it_names(tmp_path,
         assert site.writes == 0
 
 
+@pytest.mark.slow
+async def test_check_names_the_unit_and_profile_that_do_answer(tmp_path, capsys):
+    async with mill(tmp_path) as site:
+        tie = site.document["devices"]["tie"]
+        right = f"try unit {tie['unit']} with the profile {tie['profile']}"
+        tie["unit"] = 77
+        site.save()
+        assert await in_thread("check", site.path) == 1
+    assert right in capsys.readouterr().out
+
+
 async def test_check_beside_the_daemon_contacts_no_device(tmp_path, capsys):
     async with mill(tmp_path) as site:
         for device in site.document["devices"]:

@@ -180,6 +180,15 @@ def test_the_roster_keeps_its_order_and_comments(broker, capsys):
     assert broker.config.stat().st_mode & 0o777 == 0o640
 
 
+def test_a_tie_limit_comes_and_goes_with_its_site(broker):
+    for site, kw in (("mg1", 400), ("mg2", 50)):
+        broker.enrol(site, "--tie-limit-kw", kw)
+    broker.start()
+    assert broker.run("remove", "mg1") == 0
+    assert broker.run("enrol", "mg3", "--tie-limit-kw", "nan") == 2
+    assert read_toml(broker.config)["tie_limits_kw"] == {"mg2": 50}
+
+
 def test_secrets_are_private_and_never_printed(broker, capsys):
     site = broker.enrol("mg1")
     private = [broker.keys / name for name in ("ca.key", "broker.key", "passwords")]
