@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
-from typing import Self
+from typing import NamedTuple, Self
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -20,6 +20,19 @@ class SeriesMissing(InputError):
     """The data is not there, or not yet. Asking again later may succeed."""
 
 
+class Fault(NamedTuple):
+    """Rows of a file that could not be read, and the two instants between which they lie."""
+
+    since: int
+    until: int
+    place: str
+    cell: str
+    cause: str
+
+    def __str__(self) -> str:
+        return f"{self.place}: {self.cell!r} {self.cause}"
+
+
 @dataclass(frozen=True, eq=False)
 class Series:
     """Mean values over intervals in time order. Intervals may differ in length and leave gaps."""
@@ -28,6 +41,8 @@ class Series:
     ends: Seconds
     values: Vector
     unit: str | None = None
+    faults: tuple[Fault, ...] = ()
+    """The reason for some of the gaps."""
 
     @classmethod
     def of(
@@ -62,7 +77,7 @@ class Series:
 
     def before(self, instant: datetime) -> Self:
         """The intervals that had ended by `instant`."""
-        return self._part(slice(int(self.ends.searchsorted(int(instant.timestamp()), "right"))))
+        return self.rows(slice(int(self.ends.searchsorted(int(instant.timestamp()), "right"))))
 
     def over(self, other: Self) -> Self:
         """This series, with those intervals of `other` that fall wholly in its gaps."""
@@ -71,7 +86,14 @@ class Series:
         ends = np.concatenate([self.ends, other.ends[free]])
         values = np.concatenate([self.values, other.values[free]])
         order = np.argsort(starts, kind="stable")
-        return replace(self, starts=starts[order], ends=ends[order], values=values[order])
+        faults = self.faults + other.faults
+        return type(self)(starts[order], ends[order], values[order], self.unit, faults)
+
+    def holds(self, instants: Seconds) -> NDArray[np.bool_]:
+        """Whether each instant lies in one of the intervals."""
+        return self.starts.searchsorted(instants, "right") > self.ends.searchsorted(
+            instants, "right"
+        )
 
     def on(self, grid: TimeGrid) -> Vector:
         """The mean over each step, which preserves energy. Raises `SeriesMissing` at a gap."""
@@ -83,7 +105,7 @@ class Series:
     def means(self, edges: Seconds) -> tuple[Vector, Vector]:
         """Between each two edges: the mean of what is known (NaN if nothing), and its share."""
         first, last = self.ends.searchsorted(edges[0], "right"), self.starts.searchsorted(edges[-1])
-        part = self._part(slice(int(first), int(last)))
+        part = self.rows(slice(int(first), int(last)))
         if not len(part):
             return np.full(len(edges) - 1, np.nan), np.zeros(len(edges) - 1)
         # Cut the intervals at the edges, so that each piece lies in one interval and one step.
@@ -97,8 +119,10 @@ class Series:
         means = np.bincount(step, seconds / known[step] * part.values[interval], len(known))
         return np.where(known > 0, means, np.nan), known / np.diff(edges)
 
-    def _part(self, rows: slice) -> Self:
-        return type(self)(self.starts[rows], self.ends[rows], self.values[rows], self.unit)
+    def rows(self, kept: slice | NDArray[np.bool_]) -> Self:
+        return replace(
+            self, starts=self.starts[kept], ends=self.ends[kept], values=self.values[kept]
+        )
 
     def gap_in(self, grid: TimeGrid) -> str:
         """The first part of `grid` that has no values, in words."""
@@ -111,9 +135,11 @@ class Series:
             local_text(at, grid.timezone)
             for at in (opens[gap], closes[gap], self.starts[0], self.ends[-1])
         )
+        near = (f for f in self.faults if f.since <= closes[gap] and opens[gap] <= f.until)
+        reason = next((f" ({fault})" for fault in near), "")
         if 0 < gap < len(self):
-            return f"has a gap from {start} to {end}"
-        return f"has no values from {start} to {end}; it runs from {first} to {last}"
+            return f"has a gap from {start} to {end}{reason}"
+        return f"has no values from {start} to {end}{reason}; it runs from {first} to {last}"
 
 
 def edges_of(grid: TimeGrid) -> Seconds:

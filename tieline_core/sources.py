@@ -21,8 +21,9 @@ class Layout(Table):
     where: dict[str, str] = Field(default_factory=dict)
     sheet: str | None = None
     timezone: ZoneName | None = None
-    stamps: Literal["start", "end"] | None = None
+    stamps: Literal["start", "end", "instant"] | None = None
     step_minutes: Annotated[float, Field(ge=1 / 60, le=1440)] | None = None
+    year: Annotated[int, Field(ge=1971, le=2199)] | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     decimal: Literal[".", ","] | None = None
     unit: str | None = None

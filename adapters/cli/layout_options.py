@@ -12,9 +12,14 @@ if TYPE_CHECKING:
 
 def add_layout_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("where the file leaves it open").add_argument
-    add("--column", metavar="NAME", help="the header of the values, or its beginning")
+    add("--column", metavar="NAME", help="the header or channel of the values, or its beginning")
     add("--timezone", metavar="ZONE", help="of times with no offset, such as Europe/Berlin")
-    add("--stamps", choices=["start", "end"], help="which end of its interval a time marks")
+    add(
+        "--stamps",
+        choices=["start", "end", "instant"],
+        help="whether a time starts its interval, ends it, or is the instant of a sample",
+    )
+    add("--year", type=int, metavar="YYYY", help="in which to place a typical year")
     add("--where", metavar="HEADER=TEXT", action="append", help="keep only such rows")
     add("--time-column", metavar="NAME", help="the header of the times")
     add("--sheet", metavar="NAME", help="the sheet, JSON list or member of an archive")

@@ -2,9 +2,12 @@
 
 import re
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 
-from adapters.series.numbers import holds_numbers, unit_in_cells
-from adapters.series.table import RawTable, joined, listed, setting, words
+import numpy as np
+
+from adapters.series.numbers import holds_numbers
+from adapters.series.table import Mask, RawTable, distinct_names, joined, listed, setting, words
 from adapters.series.timecolumns import TimeColumns, is_about_time
 from adapters.series.units import find_unit
 from tieline_core.errors import InputError
@@ -15,25 +18,27 @@ _LABEL = re.compile(
     r"\b(id|ptid|code|version|flag|status|quality|sequence|index|number|nbr|nr|no|mpan|mprn|nmi|ean|"
     r"pod|row|unnamed|dst|lat|latitude|lon|longitude|zone|node|area|region|meter|account)( 0)?$"
 )
-_UNIT = re.compile(r"\b(units?|uom|einheit|unité|eenheid|enhet|unidad|currency|währung)\b")
+_QUALITY = re.compile(r"(?i)qualit|status|statut")
+_ESTIMATE = re.compile(r"(?i)estim|substitut|interpol|geschat|geschätzt|ersatz")
 
 
 def matching(wanted: str, names: Iterable[str]) -> list[str]:
-    """The names that fit best: whole, whole but for a unit, by beginning, or by a later word."""
+    """The names that fit best: whole, whole but for a unit, by beginning, by end, or by a word."""
     text = " ".join(wanted.casefold().split())
     tests: list[Callable[[str], object]] = [
         lambda name: name == text,
         lambda name: re.split(r" ?[\[(]", name)[0] == text or text in name.split("."),
         lambda name: name.startswith(text),
+        lambda name: name.endswith(f" {text}"),
         lambda name: re.search(rf"(?<![^\W_]){re.escape(text)}", name),
     ]
-    distinct = list(dict.fromkeys(names))
+    distinct = distinct_names(names)
     fits = ([name for name in distinct if test(name.casefold())] for test in tests)
     return next(filter(None, fits), [])
 
 
 def one_of(wanted: str, names: Iterable[str], what: str, key: str) -> str:
-    choices = list(names)
+    choices = distinct_names(names)
     found = matching(wanted, choices)
     if len(found) == 1:
         return found[0]
@@ -61,23 +66,30 @@ def choose_table(tables: list[RawTable], layout: Layout) -> RawTable:
     return tables[0]
 
 
+def rows_where(table: RawTable, where: dict[str, str]) -> RawTable:
+    for key, wanted in where.items():
+        name = one_of(key, table.columns, "column", "where")
+        table = _rows_with(table, name, one_of(wanted, table.columns[name], name, "where"))
+    return table
+
+
 def choose_rows(table: RawTable, layout: Layout) -> tuple[RawTable, str | None]:
     """The rows that `where` picks, and what is left of `column`.
 
     In a file with a row per zone and time, `column` may name the zone instead of a header.
     """
-    for key, wanted in layout.where.items():
-        name = one_of(key, table.columns, "column", "where")
-        table = _rows_with(table, name, one_of(wanted, table.columns[name], name, "where"))
+    table = rows_where(table, layout.where)
     wanted_column = layout.column
-    if not wanted_column:
-        return table, None
+    if not wanted_column or table.coded_unit:
+        return table, wanted_column
     headers = [
         name for name in matching(wanted_column, table.columns) if holds_numbers(table, name)
     ]
     if any(name.casefold().startswith(wanted_column.casefold()) for name in headers):
         return table, wanted_column
-    labels = {cell: name for name in label_columns(table) for cell in set(table.columns[name])}
+    labels = {
+        cell: name for name in label_columns(table) for cell in distinct_names(table.columns[name])
+    }
     found = matching(wanted_column, sorted(labels))
     if not found or (headers and found[0].casefold() != wanted_column.casefold()):
         return table, wanted_column
@@ -106,7 +118,7 @@ def choose_column(table: RawTable, times: TimeColumns, wanted: str | None) -> st
         return one_of(wanted, numeric, "column of numbers", "column")
     values = [name for name in numeric if not _is_label(table, name)] or numeric
     # A constant with no unit beside a column that has one is a setting or a code.
-    measured = [n for n in values if find_unit(n) or len(set(table.columns[n])) > 1]
+    measured = [n for n in values if find_unit(n) or table.varies(n)]
     if len(measured) == 1 and find_unit(measured[0]):
         return measured[0]
     if len(values) > 1:
@@ -118,38 +130,12 @@ def choose_column(table: RawTable, times: TimeColumns, wanted: str | None) -> st
     return values[0]
 
 
-def stated_unit(table: RawTable, column: str) -> str | None:
-    """From the cells, the header, a column of units or the remarks, whichever first says it."""
-    in_cells = set(map(find_unit, unit_in_cells(table, column)))
-    titled = [n for n in table.columns if _UNIT.search(words(n)) and not holds_numbers(table, n)]
-    titled = [name for name in titled if words(column) in words(name)] or titled
-    spellings = set(zip(*(table.columns[name] for name in titled), strict=True))
-    in_column = {_unit_of_parts(parts) for parts in spellings} - {None}
-    about_it = [remark for remark in table.remarks if f"{words(column)} " in f"{words(remark)} "]
-    about_units = [remark for remark in table.remarks if _UNIT.search(words(remark))]
-    in_remarks = (
-        set(map(find_unit, remarks)) - {None}
-        for remarks in (set(about_it) & set(about_units), about_units, table.remarks)
-    )
-    header = find_unit(column)
-    for units in (in_cells,) if header else (in_cells, in_column):
-        if len(units) > 1:
-            raise InputError(
-                f"{column!r} mixes the units {listed(sorted(map(str, units)))}; "
-                f"{setting('where')} to pick the rows of one"
-            )
-    sources = (in_cells, {header} - {None}, in_column, *in_remarks)
-    found = [str(units.pop()) for units in sources if len(units) == 1]
-    # `Price (EUR)` under a title that says EUR/MWh.
-    fuller = (unit for unit in found if unit.startswith(f"{found[0]}/"))
-    return next(fuller, found[0]) if found else None
-
-
-def _unit_of_parts(parts: tuple[str, ...]) -> str | None:
-    """A currency and a unit of energy may stand in two columns, in either order."""
-    units = {unit for unit in map(find_unit, parts) if unit}
-    ordered = sorted(units, key=lambda unit: ("/" not in unit, "W" in unit))
-    return find_unit("/".join(ordered))
+def estimated_rows(table: RawTable) -> Mask:
+    """Those whose quality or status says that the value was not measured."""
+    estimated, is_estimate = np.zeros(len(table), dtype=bool), lru_cache(_ESTIMATE.search)
+    for name in filter(_QUALITY.search, table.columns):
+        estimated |= np.fromiter(map(bool, map(is_estimate, table.columns[name])), bool)
+    return estimated
 
 
 def _is_label(table: RawTable, name: str) -> bool:
@@ -164,4 +150,4 @@ def _is_label(table: RawTable, name: str) -> bool:
 
 
 def _rows_with(table: RawTable, name: str, label: str) -> RawTable:
-    return table.rows([row for row, cell in enumerate(table.columns[name]) if cell == label])
+    return table.rows(map(label.__eq__, table.columns[name]))

@@ -1,17 +1,23 @@
 """Reads the time columns as the clock showed them, before any zone is applied."""
 
-from collections.abc import Sequence
+from array import array
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import repeat
+from math import nan
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from adapters.series.dates import day_numbers
+from adapters.series.dates import day_numbers, no_date
+from adapters.series.flaws import Flaws
 from adapters.series.headers import counts_hours, marks_end
 from adapters.series.stamps import Stamp, WrittenDate, read_cell
-from adapters.series.table import RawTable, is_filled, setting
+from adapters.series.table import Mask, RawTable, is_filled, setting
 from adapters.series.timecolumns import PERIOD_NUMBER, TimeColumns
-from adapters.series.zones import DAY, HOUR, offset_of
-from tieline_core.arrays import Vector
+from adapters.series.zones import DAY, HOUR, Short, offset_of
 from tieline_core.errors import InputError
 from tieline_core.series import Seconds
 
@@ -21,59 +27,81 @@ _MOST_OFFSETS = 3
 
 @dataclass(frozen=True)
 class Face:
-    """Per row: the date's midnight, the seconds since, and the UTC offset or NaN."""
+    """Per row: the days since 1970, the seconds since midnight, and the UTC offset or NaN."""
 
-    midnight: Seconds
-    since: Seconds
-    offset: Vector
+    day: Short
+    since: Short
+    offset: NDArray[np.float32]
 
     @property
     def clock(self) -> Seconds:
-        return self.midnight + self.since
+        clock = self.day.astype(np.int64)
+        clock *= DAY
+        clock += self.since
+        return clock
 
 
-def read_faces(table: RawTable, times: TimeColumns, date_order: str | None) -> list[Face]:
+class _Side:
+    """The starts or the ends as they are read. A date is held as its place among `dates`."""
+
+    def __init__(self, dates: dict[WrittenDate | None, int]) -> None:
+        self._dates = dates
+        self.date, self.since, self.offset = array("i"), array("i"), array("f")
+
+    def add(self, stamp: Stamp, day: WrittenDate | None) -> None:
+        self.date.append(self._dates.setdefault(day, len(self._dates)))
+        self.since.append(stamp.clock or 0)
+        self.offset.append(nan if stamp.offset is None else stamp.offset)
+
+    def face(self, days: Short, timeless: Mask) -> Face:
+        """A row with no time takes that of a sound row beside it, so it disturbs nothing."""
+        parts = days[np.asarray(self.date)], np.asarray(self.since), np.asarray(self.offset)
+        return Face(*(_patched(part, timeless) for part in parts))
+
+
+def read_faces(
+    table: RawTable, times: TimeColumns, date_order: str | None, flaws: Flaws
+) -> list[Face]:
     """The stamps, and then the ends of the intervals if the file has them too."""
-    rows = _stamps(table, times.stamp, fill_down=bool(times.clock or times.periods))
-    if times.clock:
-        clocks = _stamps(table, times.clock)
-        rows = [
-            tuple(stamp._replace(day=dated[0].day) for stamp in timed)
-            for dated, timed in zip(rows, clocks, strict=True)
-        ]
-    sides = [[row[0] for row in rows]]
-    if all(len(row) == 2 for row in rows):
-        sides.append([row[1] for row in rows])
-    elif times.end and all(map(is_filled, table.columns[times.end])):
-        sides.append([row[0] for row in _stamps(table, times.end)])
+    cells, dates = table.columns[times.stamp], dict[WrittenDate | None, int]({None: 0})
+    sides, has_ends = (_Side(dates), _Side(dates)), True
+    for row, stamps in enumerate(_rows(table, times, flaws)):
+        if not stamps[0].day:
+            flaws.add_timeless(row, cells[row], "has no date")
+        sides[0].add(stamps[0], stamps[0].day)
+        if has_ends := has_ends and (len(stamps) == 2 or flaws.timeless[row]):
+            sides[1].add(stamps[-1], stamps[-1].day or stamps[0].day)
+    read = sides[: 1 + has_ends]
 
     def place(day: WrittenDate) -> str:
-        row = next(at for side in sides for at, stamp in enumerate(side) if stamp.day == day)
-        return f"{table.place(row)}: {table.columns[times.stamp][row]!r}"
+        row = next((s.date.index(dates[day]) for s in read if dates[day] in s.date), 0)
+        return f"{table.place(row)}: {cells[row]!r}"
 
-    for row in (at for at, stamp in enumerate(sides[0]) if not stamp.day):
-        raise InputError(f"{table.place(row)}: {table.columns[times.stamp][row]!r} has no date")
-    days = day_numbers([s.day for side in sides for s in side if s.day], date_order, place)
-    start = _face(sides[0], days, sides[0])
+    written = list(filter(None, dates))
+    days = np.array([0, *(n or 0 for n in day_numbers(written, date_order, place))], np.int32)
+    for side in read:
+        for row in np.flatnonzero((days == 0)[np.asarray(side.date)] & ~flaws.timeless).data:
+            flaws.add_timeless(row, cells[row], no_date(written[side.date[row] - 1]))
+    start, *ends = (side.face(days, flaws.timeless) for side in read)
     if times.offset:
-        stated = np.array(list(map(offset_of, table.columns[times.offset])), dtype=float)
+        offsets = map(lru_cache(offset_of), table.columns[times.offset])
+        stated = np.fromiter((nan if each is None else each for each in offsets), np.float32)
         start = replace(start, offset=np.where(np.isnan(start.offset), stated, start.offset))
-    if len(sides) == 1:
+    if not ends:
         return [_with_closing_midnights(start)]
-    end = _face(sides[1], days, sides[0])
     # SMARD dates the end of the hour before summer time a day early.
-    end = replace(end, midnight=end.midnight + DAY * (end.midnight == start.midnight - DAY))
+    end = replace(ends[0], day=ends[0].day + (ends[0].day == start.day - 1))
     # 23:45-00:00 ends the next day, whereas 02:45-02:00 ends as the clocks go back.
-    wraps = (end.midnight == start.midnight) & ((end.since < start.since - HOUR) | (end.since == 0))
-    return [start, replace(end, since=end.since + DAY * wraps)]
+    wraps = (end.day == start.day) & ((end.since < start.since - HOUR) | (end.since == 0))
+    return [start, replace(end, day=end.day + wraps)]
 
 
 def read_periods(
-    table: RawTable, times: TimeColumns, step: int | None, stamps: str | None
-) -> tuple[Seconds, int]:
+    table: RawTable, times: TimeColumns, step: int | None, stamps: str | None, flaws: Flaws
+) -> tuple[Short, int]:
     """Each row's step of the day, counted from 1, and the seconds in a step."""
     name = times.periods[0]
-    numbers, *within = (_period_numbers(table, column) for column in times.periods)
+    numbers, *within = (_period_numbers(table, column, flaws) for column in times.periods)
     last = int(numbers.max()) + (numbers.min() == 0)
     hourly = counts_hours(name) and last <= 25
     if numbers.min() == 0 or (hourly and last < 24 and stamps == "start"):
@@ -100,37 +128,54 @@ def read_periods(
 
 def _with_closing_midnights(face: Face) -> Face:
     """A 00:00 that follows the evening as the last row of its date stands for 24:00."""
-    same_date = face.midnight[1:] == face.midnight[:-1]
+    same_date = face.day[1:] == face.day[:-1]
     after_evening = np.append(False, same_date & (face.since[:-1] >= DAY - HOUR))
     closing = (face.since == 0) & after_evening & np.append(~same_date, True)
-    return replace(face, since=face.since + DAY * closing)
+    return replace(face, since=np.where(closing, DAY, face.since)) if closing.any() else face
 
 
-def _period_numbers(table: RawTable, name: str) -> Seconds:
-    numbers = []
+def _period_numbers(table: RawTable, name: str, flaws: Flaws) -> Short:
+    numbers = array("i")
     for row, cell in enumerate(table.columns[name]):
         if not (found := PERIOD_NUMBER.fullmatch(cell)):
-            raise InputError(f"{table.place(row)}: {cell[:40]!r} in {name!r} is no period number")
-        numbers.append(int(found[1]))
-    return np.array(numbers)
+            flaws.add_timeless(row, cell, f"in {name!r} is no period number")
+        numbers.append(int(found[1]) if found else 0)
+    return _patched(np.asarray(numbers), flaws.timeless)
 
 
-def _stamps(table: RawTable, name: str, fill_down: bool = False) -> list[tuple[Stamp, ...]]:
-    cells = table.columns[name]
+def _rows(table: RawTable, times: TimeColumns, flaws: Flaws) -> Iterator[tuple[Stamp, ...]]:
+    """Each row's stamp, and its end if it has one."""
+    rows = _stamps(table, times.stamp, flaws, fill_down=bool(times.clock or times.periods))
+    if times.clock:
+        rows = map(_on_date, rows, _stamps(table, times.clock, flaws))
+    if not (times.end and all(map(is_filled, table.columns[times.end]))):
+        return rows
+    ends = _stamps(table, times.end, flaws)
+    if times.end_date:
+        ends = map(_on_date, _stamps(table, times.end_date, flaws, fill_down=True), ends)
+    return (row if len(row) == 2 else (row[0], end[0]) for row, end in zip(rows, ends, strict=True))
+
+
+def _on_date(dated: tuple[Stamp, ...], timed: tuple[Stamp, ...]) -> tuple[Stamp, ...]:
+    return tuple(Stamp(dated[0].day, stamp.clock, stamp.offset) for stamp in timed)
+
+
+def _stamps(
+    table: RawTable, name: str, flaws: Flaws, fill_down: bool = False
+) -> Iterator[tuple[Stamp, ...]]:
+    cells, read = table.columns[name], lru_cache(maxsize=2048)(read_cell)
     offsets = {stamp.offset for cell in cells[:50] for stamp in read_cell(cell)}
-    read = {cell: read_cell(cell, len(offsets) > _MOST_OFFSETS) for cell in set(cells)}
-    rows: list[tuple[Stamp, ...]] = []
-    for row, cell in enumerate(cells):
-        if not read[cell] and (cell or not fill_down or not rows):
-            raise InputError(f"{table.place(row)}: {cell[:60]!r} in {name!r} is not a date or time")
-        rows.append(read[cell] or rows[-1])
-    return rows
+    latest: tuple[Stamp, ...] = ()
+    for row, stamps in enumerate(map(read, cells, repeat(len(offsets) > _MOST_OFFSETS))):
+        if stamps or cells[row] or not fill_down:
+            latest = stamps
+        if not latest:
+            flaws.add_timeless(row, cells[row], f"in {name!r} is not a date or time")
+        yield latest or (Stamp(),)
 
 
-def _face(stamps: Sequence[Stamp], days: dict[WrittenDate, int], starts: Sequence[Stamp]) -> Face:
-    dates = (stamp.day or start.day for stamp, start in zip(stamps, starts, strict=True))
-    return Face(
-        np.array([days[day] for day in dates if day]) * DAY,
-        np.array([stamp.clock or 0 for stamp in stamps]),
-        np.array([stamp.offset for stamp in stamps], dtype=float),
-    )
+def _patched(values: NDArray[Any], timeless: Mask) -> NDArray[Any]:
+    if timeless.any():
+        sound, rows = np.flatnonzero(~timeless), np.flatnonzero(timeless)
+        values[rows] = values[sound[np.maximum(sound.searchsorted(rows) - 1, 0)]]
+    return values

@@ -15,34 +15,37 @@ _PLAUSIBLE_YEARS = range(1971, 2200)
 
 def day_numbers(
     days: Sequence[WrittenDate], order: str | None, place: Callable[[WrittenDate], str]
-) -> dict[WrittenDate, int]:
-    """Days since 1970. An open order is settled by a 13th, or by days that follow each other."""
-    distinct = list(dict.fromkeys(days))
-    unsettled = [day for day in distinct if day.order in _OPEN]
+) -> list[int | None]:
+    """Days since 1970, or None for what is no date.
+
+    An open order is settled by a 13th, or by days that follow each other. One mistyped date does
+    not outweigh a run of days.
+    """
+    unsettled = [day for day in days if day.order in _OPEN]
     orders = [order] if order else ["dmy", "mdy"] if unsettled else ["ymd"]
-    readings = [{day: _number(day, order) for day in distinct} for order in orders]
-    fewest = min(readings, key=lambda reading: list(reading.values()).count(None))
-    for day, number in fewest.items():
-        if number is None:
-            advice = f" in the order of the others; mend it, or {setting('date_order')}"
-            raise InputError(f"{place(day)} is not a date{advice if day in unsettled else ''}")
-    valid = [
-        {day: number or 0 for day, number in reading.items()}
-        for reading in readings
-        if None not in reading.values()
-    ]
-    if valid[0] == valid[-1]:
-        return valid[0]
-    runs = [_next_days(reading) for reading in valid]
+    readings = [[_number(day, order) for day in days] for order in orders]
+    if readings[0] == readings[-1]:
+        return readings[0]
+    runs = [_next_days(reading) for reading in readings]
+    wrong = [reading.count(None) for reading in readings]
+    if wrong[0] != wrong[1]:
+        return readings[runs[0] - 3 * wrong[0] < runs[1] - 3 * wrong[1]]
     if runs[0] != runs[1] and not min(runs):
-        return valid[runs.index(max(runs))]
+        return readings[runs.index(max(runs))]
     if all(day.order == "dotted" for day in unsettled):
-        return valid[0]  # Where dates have dots, the day comes first.
-    unclear = next(day for day in unsettled if valid[0][day] != valid[1][day])
+        return readings[0]  # Where dates have dots, the day comes first.
+    unclear = next(day for day, one, other in zip(days, *readings, strict=True) if one != other)
+    if any((one is None) != (other is None) for one, other in zip(*readings, strict=True)):
+        raise InputError(f"{place(unclear)} {no_date(unclear)}")
     raise InputError(
         f"{place(unclear)} may have the day or the month first; "
         + setting("date_order", "dmy", "mdy")
     )
+
+
+def no_date(day: WrittenDate) -> str:
+    advice = f" in the order of the others; mend it, or {setting('date_order')}"
+    return f"is not a date{advice if day.order in _OPEN else ''}"
 
 
 def _number(day: WrittenDate, order: str) -> int | None:
@@ -55,5 +58,6 @@ def _number(day: WrittenDate, order: str) -> int | None:
     return number if year in _PLAUSIBLE_YEARS else None
 
 
-def _next_days(reading: dict[WrittenDate, int]) -> int:
-    return sum(later - earlier == 1 for earlier, later in pairwise(sorted(reading.values())))
+def _next_days(reading: list[int | None]) -> int:
+    days = sorted(filter(None, reading))
+    return sum(later - earlier == 1 for earlier, later in pairwise(days))

@@ -2,20 +2,23 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise, zip_longest
+from typing import TypeVar
+
+import numpy as np
 
 from adapters.series.numbers import is_number
-from adapters.series.stamps import SERIAL_DATE, read_cell
+from adapters.series.packed import Computed
+from adapters.series.rows import YEAR_MONTH_DAY, Row, Rows, time_cells
+from adapters.series.stamps import read_cell
 from adapters.series.table import RawTable, is_filled
 from adapters.series.units import find_unit
 from tieline_core.errors import InputError
 
-Row = tuple[int, list[str]]
-"""A line number and its cells."""
+Cell = TypeVar("Cell")
 
-ROWS_SEARCHED = 200
-_YEAR_MONTH_DAY = re.compile(r"(19|20)\d\d\t(0?[1-9]|1[0-2])\t[0-3]?\d\t")
 _STEP_HEADER = re.compile(
     r"(?i)(?:h|he|hh|hr|hour|hour ending|p|period|sp|q|stunde|ora)?[ _]?(\d{1,3}[abx*]?)"
 )
@@ -24,30 +27,45 @@ _NUMBERED = re.compile(r"(?i)(hour|period|interval|stunde|heure|hora|ora|he)( ?e
 _STEPS_IN_A_DAY = (24, 25, 26, 48, 49, 50, 96, 100, 288)
 
 
-def frame(rows: list[Row], place_word: str = "line", separator: str = "") -> RawTable | None:
+def frame(rows: Rows) -> RawTable | None:
     """None if no column holds times."""
-    rows = [(line, cells) for line, cells in rows if any(cells)]
-    found = _first_data_row([cells for _, cells in rows[:ROWS_SEARCHED]])
+    found = _first_data_row(rows.head)
     if found is None:
         return None
     first, key = found
-    above = [cells for _, cells in rows[:first]]
+    above = rows.head[:first]
     header = _take_header(above, key)
-    # What follows the data, or interrupts it, is a total, a footnote or the header once more.
-    data = [(line, cells) for line, cells in rows[first:] if _is_data(cells, key)]
-    for line, cells in data if header and separator == "," else ():
-        if any(map(str.isdigit, cells[len(header) :])):
-            raise InputError(
-                f"line {line} has more cells than the header; where commas separate the cells, "
-                "a number with a comma in it needs quotes"
-            )
-    columns = list(zip_longest(*(cells for _, cells in data), fillvalue=""))
-    if not header and _YEAR_MONTH_DAY.match("\t".join(data[0][1][key:])):
-        header = [""] * key + ["year", "month", "day"]
-    named = dict(zip(_names(header, len(columns)), columns, strict=True))
     remarks = tuple(" ".join(filter(None, cells)) for cells in above)
-    lines = [line for line, _ in data]
-    return _unfolded(RawTable(dict(named), lines, place_word, remarks, separator=separator))
+    return _unfolded(replace(framed(rows, header, first, key), remarks=remarks))
+
+
+def framed(rows: Rows, header: list[str], first: int, key: int) -> RawTable:
+    """The data from row `first` on, which is known by the times in column `key`."""
+    overlong: list[int] = []
+    is_checked = bool(header) and rows.separator == ","
+
+    def data() -> Iterator[Row]:
+        # What follows the data, or interrupts it, is a total, a footnote or the header once more.
+        for line, cells in rows.after(first):
+            if not _is_data(cells, key):
+                continue
+            if is_checked and any(map(str.isdigit, cells[len(header) :])):
+                overlong.append(line)
+                cells = [
+                    "more cells than the header" if at != key and is_number(cell) else cell
+                    for at, cell in enumerate(cells[: len(header)])
+                ]
+            yield line, cells
+
+    opening = "\t".join(rows.head[first][key:]) if first < len(rows.head) else ""
+    dated = [""] * key + ["year", "month", "day"] if YEAR_MONTH_DAY.match(opening) else []
+    table = RawTable.of(header or dated, data(), rows.place_word)
+    if len(overlong) > len(table) // 100:
+        raise InputError(
+            f"line {overlong[0]} has more cells than the header; where commas separate the cells, "
+            "a number with a comma in it needs quotes"
+        )
+    return replace(table, separator=rows.separator)
 
 
 def _first_data_row(rows: list[list[str]]) -> tuple[int, int] | None:
@@ -80,13 +98,6 @@ def _first_numbered_row(rows: list[list[str]]) -> tuple[int, int] | None:
     return None
 
 
-def time_cells(cells: list[str]) -> list[int]:
-    dated = [at for at in range(min(len(cells), 4)) if _YEAR_MONTH_DAY.match("\t".join(cells[at:]))]
-    stamped = [at for at, cell in enumerate(cells[:40]) if read_cell(cell)]
-    is_serial = len(cells) > 1 and SERIAL_DATE.fullmatch(cells[0])
-    return dated or stamped or ([0] if is_serial else [])
-
-
 def _is_data(cells: list[str], key: int) -> bool:
     cell = cells[key] if key < len(cells) else ""
     if not cell:  # A date that is written once for the whole day.
@@ -117,14 +128,6 @@ def _continues(lower: list[str], upper: list[str], key: int) -> bool:
     return bool(titles_time) and has_unit and not has_facts and len(upper) == len(lower)
 
 
-def _names(header: list[str], count: int) -> list[str]:
-    names: dict[str, None] = {}
-    for index in range(count):
-        name = " ".join("".join(header[index : index + 1]).split()) or f"column {index + 1}"
-        names[f"{name} (column {index + 1})" if name in names else name] = None
-    return list(names)
-
-
 def _unfolded(table: RawTable) -> RawTable:
     """A day to a row with its steps across, or a day to a column, as a row for each value."""
     timed = [name for name in table.columns if read_cell(name)]
@@ -135,15 +138,21 @@ def _unfolded(table: RawTable) -> RawTable:
         across, label = numbered, "period"
     else:
         return table
+    labels, spread = list(across.values()), [table.columns[name] for name in across]
+    # Only the longest day of the year fills every column.
+    by_row = (is_filled(cell) for cells in zip(*spread, strict=True) for cell in cells)
+    filled, width = np.flatnonzero(np.fromiter(by_row, bool)).astype(np.uint32).data, len(across)
+
+    def repeated(cells: Sequence[Cell]) -> Sequence[Cell]:
+        return Computed(len(filled), lambda at: cells[filled[at] // width])
+
     columns = {
-        name: [cell for cell in cells for _ in across]
+        name: repeated(cells)
         for name, cells in table.columns.items()
         if name not in across and not re.search(r"(?i)total|sum|average|mean|\bm(in|ax)", name)
     }
-    columns[f"{label} across"] = list(across.values()) * len(table)
-    by_row = zip(*(table.columns[name] for name in across), strict=True)
-    columns["value"] = [cell for cells in by_row for cell in cells]
-    places = [place for place in table.places for _ in across]
-    unfolded = replace(table, columns=dict(columns), places=places)
-    # Only the longest day of the year fills every column.
-    return unfolded.rows([row for row, cell in enumerate(columns["value"]) if is_filled(cell)])
+    columns[f"{label} across"] = Computed(len(filled), lambda at: labels[filled[at] % width])
+    columns["value"] = Computed(
+        len(filled), lambda at: spread[filled[at] % width][filled[at] // width]
+    )
+    return replace(table, columns=columns, places=repeated(table.places))

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from adapters.series.table import setting
+from adapters.series.table import Mask, setting
 from adapters.series.zones import DAY, HOUR
 from tieline_core.errors import InputError
 from tieline_core.series import Seconds, Series
@@ -13,6 +13,7 @@ GAP_ADVICE = setting("gaps", "hold", "interpolate", "zero")
 
 _STEPS_THAT_PROVE_A_RESOLUTION = 12
 _MOST_FILLED_STEPS = 1_000_000
+_DECIMALS = 9
 
 
 def lengths_between(stamps: Seconds, ending: bool, uneven: bool) -> Seconds:
@@ -59,20 +60,47 @@ def gaps_in(series: Series) -> Seconds:
     return np.flatnonzero(series.ends[:-1] < series.starts[1:])
 
 
-def filled(series: Series, rule: str | None) -> Series:
-    """Gaps are filled in steps as long as the interval before them."""
+def filled(series: Series, rule: str | None, is_energy: bool) -> tuple[Series, Series]:
+    """The series without gaps, and what was put in: steps as long as the interval before them."""
     before = gaps_in(series)
     if rule in (None, "keep") or not len(before):
-        return series
-    steps = (series.ends - series.starts)[before]
-    counts = -((series.ends[before] - series.starts[before + 1]) // steps)
-    if counts.sum() > _MOST_FILLED_STEPS:
-        raise InputError("has gaps too long to fill; one of its dates is likely to be wrong")
-    after = np.repeat(before, counts)
-    position = np.arange(len(after)) - np.repeat(np.cumsum(counts) - counts, counts)
-    starts = series.ends[after] + position * np.repeat(steps, counts)
-    ends = np.minimum(starts + np.repeat(steps, counts), series.starts[after + 1])
-    values = series.values[after] if rule == "hold" else np.zeros(len(after))
+        return series, series.rows(slice(0))
+    steps = series.ends[before] - series.starts[before]
+    gap, starts, ends = _cut(series.ends[before], series.starts[before + 1], steps)
+    # Energy is filled in at the same power, whatever the lengths of the intervals.
+    level = series.values / series.minutes if is_energy else series.values
+    values = level[before[gap]] if rule == "hold" else np.zeros(len(gap))
     if rule == "interpolate":
-        values = np.interp(starts + ends, series.starts + series.ends, series.values)
-    return series.over(replace(series, starts=starts, ends=ends, values=values))
+        values = np.interp(starts + ends, series.starts + series.ends, level)
+    if is_energy:
+        values = np.round(values * (ends - starts) / 60, _DECIMALS)
+    filling = Series(starts, ends, values)
+    return series.over(filling), filling
+
+
+def usual_seconds(series: Series) -> int:
+    """The length that the middle one of the intervals has, when they are ranked by length."""
+    return int(np.quantile(series.ends - series.starts, 0.5, method="lower"))
+
+
+def in_usual_steps(gains: Series) -> tuple[Series, Mask]:
+    """A counter's gains, with each one over several steps spread evenly, and which those are."""
+    lengths, step = gains.ends - gains.starts, usual_seconds(gains)
+    is_long = (lengths > step) & (lengths % step == 0)
+    if not is_long.any() or 2 * (lengths == step).sum() < len(lengths):
+        return gains, np.zeros(len(gains), dtype=bool)
+    source, starts, ends = _cut(gains.starts, gains.ends, np.where(is_long, step, lengths))
+    values = gains.values[source] * ((ends - starts) / lengths[source])
+    return replace(gains, starts=starts, ends=ends, values=values), is_long[source]
+
+
+def _cut(starts: Seconds, ends: Seconds, steps: Seconds) -> tuple[Seconds, Seconds, Seconds]:
+    """Each span in pieces of its step: the span that a piece is of, its start and its end."""
+    counts = -((starts - ends) // steps)
+    if counts.sum() - len(counts) > _MOST_FILLED_STEPS:
+        raise InputError("has gaps too long to fill; one of its dates is likely to be wrong")
+    span = np.repeat(np.arange(len(counts)), counts)
+    firsts = (
+        starts[span] + (np.arange(len(span)) - (np.cumsum(counts) - counts)[span]) * steps[span]
+    )
+    return span, firsts, np.minimum(firsts + steps[span], ends[span])

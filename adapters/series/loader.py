@@ -61,7 +61,7 @@ class SeriesLoader:
         return buy, sell
 
     def limit(self, spec: SeriesSpec, grid: TimeGrid) -> Vector:
-        kw = self.values(spec, grid, "power")
+        kw = self.values(spec, grid, "limit")
         for step in np.flatnonzero(kw < 0)[:1].tolist():
             raise InputError(f"is negative at {grid.local(step):%Y-%m-%d %H:%M}: {kw[step]:g}")
         return kw

@@ -2,9 +2,12 @@
 
 import re
 from collections.abc import Iterable
+from functools import lru_cache
+from math import inf, nan
 
 import numpy as np
 
+from adapters.series.flaws import Flaws
 from adapters.series.table import RawTable, is_filled, setting
 from tieline_core.arrays import Vector
 from tieline_core.errors import InputError
@@ -16,7 +19,8 @@ _NUMBER = re.compile(
     rf"(?P<after>[-)]?) ?(?P<unit>(?:{_MONEY}|ct?|p)(?: ?/ ?[kM]Wh)?|[kMG]?Wh?)?"
 )
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\u2019", "--'")
-_EITHER_WAY = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+_PLAIN = re.compile(r"-?[0-9]{1,15}(\.(?:[0-9]{1,2}|[0-9]{4,20}))?")
+"""The usual number, which cannot be taken for one with a mark between its thousands."""
 _WELL_FORMED = {
     ".": re.compile(r"(\d*|[1-9]\d{0,2}(,\d\d)*(,\d{3})+)(\.\d*)?"),
     ",": re.compile(r"(\d*|[1-9]\d{0,2}(\.\d{3})+)(,\d*)?"),
@@ -37,24 +41,40 @@ def holds_numbers(table: RawTable, name: str) -> bool:
 
 def unit_in_cells(table: RawTable, name: str) -> list[str]:
     """The units written after the numbers, as in `12.5 kW`."""
-    found = map(_match, (cell for cell in set(table.columns[name]) if not cell[-1:].isdigit()))
+    found = map(_match, (cell for cell in table.columns[name] if not cell[-1:].isdigit()))
     return sorted({match["unit"] for match in found if match and match["unit"]})
 
 
-def read_numbers(table: RawTable, name: str, decimal: str | None) -> Vector:
-    """The column's values, with NaN where a cell says that it has none."""
+def read_numbers(
+    table: RawTable, name: str, decimal: str | None, groups_thousands: bool, flaws: Flaws
+) -> Vector:
+    """The column's values, with NaN where a cell has none or is flawed."""
     cells = table.columns[name]
-    matches = {cell: _match(cell) for cell in dict.fromkeys(cells) if is_filled(cell)}
-    mark = decimal or _decimal_mark(table, name, [_digits(m) for m in matches.values() if m])
-    values = {}
-    for cell, found in matches.items():
-        values[cell] = _value(found, mark) if found else np.nan
-        if not np.isfinite(values[cell]):
-            problem = f"{table.place(cells.index(cell))}: {cell[:40]!r} in {name!r} is not a number"
-            if is_number(cell) and np.isnan(values[cell]):
-                problem += f" with {mark!r} as the decimal mark; mend it, or {setting('decimal')}"
-            raise InputError(problem)
-    return np.array([values.get(cell, np.nan) for cell in cells])
+    both = np.fromiter(map(_both_ways, cells), (float, 2), len(cells))
+    by_mark = {".": both[:, 0], ",": both[:, 1]}
+    mark = decimal or _decimal_mark(table, name, by_mark, groups_thousands)
+    values = by_mark[mark].copy()
+    for row in np.flatnonzero(np.isinf(values)).data:
+        flaws.add(row, cells[row], _no_number(name, cells[row], mark))
+        values[row] = np.nan
+    return values
+
+
+def _no_number(name: str, cell: str, mark: str) -> str:
+    advice = f" with {mark!r} as the decimal mark; mend it, or {setting('decimal')}"
+    return f"in {name!r} is not a number{advice if min(_both_ways(cell)) < inf else ''}"
+
+
+@lru_cache(maxsize=4096)
+def _both_ways(cell: str) -> tuple[float, float]:
+    """With a decimal point and with a decimal comma. Infinity means that it is no number so."""
+    if plain := _PLAIN.fullmatch(cell):
+        value = float(cell)
+        return value, inf if plain[1] else value
+    if not is_filled(cell):
+        return nan, nan
+    found = _match(cell)
+    return (_value(found, "."), _value(found, ",")) if found else (inf, inf)
 
 
 def _match(cell: str) -> re.Match[str] | None:
@@ -69,25 +89,40 @@ def _value(found: re.Match[str], mark: str) -> float:
     digits = _digits(found)
     signs = found["before"] + found["sign"] + found["after"]
     if signs not in ("", "+", "-", "()") or not _WELL_FORMED[mark].fullmatch(digits):
-        return np.nan
+        return inf
     plain = digits.replace(",", "") if mark == "." else digits.replace(".", "").replace(",", ".")
-    return float(plain + (found["power"] or "")) * (1 if signs in ("", "+") else -1)
+    value = float(plain + (found["power"] or ""))
+    return value if signs in ("", "+") or value == inf else -value
 
 
-def _decimal_mark(table: RawTable, name: str, written: list[str]) -> str:
+def _decimal_mark(
+    table: RawTable, name: str, by_mark: dict[str, Vector], groups_thousands: bool
+) -> str:
     """From the column itself, else its neighbours. Only numbers like 1.234 leave it open."""
-    unclear = next(filter(_EITHER_WAY.fullmatch, written), None)
-    if (mark := _proven_mark(written)) or unclear is None:
-        return mark or "."
-    others = (_match(cell) for other in table.columns for cell in table.sample(other))
-    if mark := _proven_mark(_digits(found) for found in others if found):
+    cells = table.columns[name]
+    fits = {mark: np.isfinite(values) for mark, values in by_mark.items()}
+    proofs = {".": fits["."] & ~fits[","], ",": fits[","] & ~fits["."]}
+    mark, other = sorted(proofs, key=lambda mark: -int(proofs[mark].sum()))
+    if 4 * proofs[other].sum() > proofs[mark].sum():
+        row = int(proofs[other].argmax())
+        cause = _no_number(name, cells[row], mark)
+        raise InputError(f"{table.place(row)}: {cells[row][:40]!r} {cause}")
+    differs = fits["."] & fits[","] & (by_mark["."] != by_mark[","])
+    if proofs[mark].any() or not differs.any():
         return mark
-    seen = unclear[-4]
+    unclear = cells[int(differs.argmax())]
+    seen = "," if "," in unclear else "."
+    if not groups_thousands:
+        return seen
+    others = (_match(cell) for other in table.columns for cell in table.sample(other))
+    if proven := _proven_mark(_digits(found) for found in others if found):
+        return proven
     if seen == "." and table.separator == ",":
         return "."
     firsts = (cells[0] for cells in table.columns.values())
     if seen == "," and any(re.match(r"\d\d?\.\d\d?\.\d\d", cell) for cell in firsts):
         return ","  # Nowhere do dates with dots go with commas for thousands.
+    written = (_digits(found) for found in map(_match, cells) if found)
     if sum(len(digits) == 3 and digits.isdigit() for digits in written) > 1:
         return "," if seen == "." else "."  # 987 and 995 stand beside 1,004.
     raise InputError(

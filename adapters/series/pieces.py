@@ -6,12 +6,12 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from typing import Self
 
-from adapters.series.reader import ParsedFile
-from adapters.series.table import setting
-from adapters.series.units import Quantity, converted
+from adapters.series.meaning import in_market_units
+from adapters.series.reader import ParsedFile, warn_of_faults
+from adapters.series.units import Quantity
 from tieline_core.errors import InputError
 from tieline_core.series import Series, edges_of
-from tieline_core.sources import SeriesSource
+from tieline_core.sources import SeriesSource, address_shown
 from tieline_core.timegrid import TimeGrid
 
 
@@ -24,13 +24,12 @@ class Piece:
 
     @classmethod
     def of(cls, parsed: ParsedFile, source: SeriesSource, quantity: Quantity) -> Self:
-        if source.cumulative is None and parsed.looks_cumulative:
-            raise InputError(
-                f"{parsed.column!r} only ever rises, as a meter's counter does; "
-                f"{setting('cumulative')} to true or false"
-            )
-        scaled = replace(parsed.series, values=parsed.series.values * source.scale)
-        return cls(converted(replace(scaled, unit=parsed.unit), quantity), parsed.gaps == "zero")
+        if source.url and parsed.series.faults:
+            # A reply may quote the request, and so a key.
+            faults = tuple(fault._replace(cell="***") for fault in parsed.series.faults)
+            parsed = replace(parsed, series=replace(parsed.series, faults=faults))
+            warn_of_faults(parsed.series, address_shown(source.url))
+        return cls(in_market_units(parsed, source, quantity), parsed.gaps == "zero")
 
     def over(self, other: "Piece") -> "Piece":
         return Piece(self.series.over(other.series), self.zero_outside or other.zero_outside)

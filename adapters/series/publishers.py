@@ -5,49 +5,36 @@ These are defaults for the settings. Anything the file or the user states comes 
 
 import re
 from collections.abc import Iterable
-from typing import Literal, NamedTuple
 
-from adapters.series.table import words
-
-
-class Convention(NamedTuple):
-    """`headers` are patterns that must each begin a header, lowered and cut to its letters."""
-
-    name: str = ""
-    headers: str = ""
-    timezone: str | None = None
-    date_order: str | None = None
-    step_minutes: float | None = None
-    stamps: Literal["start", "end"] | None = None
-    unit: str | None = None
-    daylight_only: bool = False
-
+from adapters.series.table import Convention, words
 
 _IRRADIANCE = "((shortwave|direct|diffuse)radiation|globaltiltedirradiance)(wm²)?$"
-_CONVENTIONS = (
-    Convention("AEMO", "settlementdate$ rrp$|regionid$|totaldemand$", "Etc/GMT-10", stamps="end"),
-    Convention("EMC Singapore", "period$ usep|wep", "Asia/Singapore", "dmy", 30),
-    Convention("Elexon", "settlementdate$ settlementperiod$", "Europe/London", "dmy", 30),
-    Convention("New Zealand EMI", "tradingdate$ tradingperiod$", "Pacific/Auckland", "dmy", 30),
-    Convention("ERCOT", "deliverydate$ settlementpoint", "America/Chicago", "mdy"),
-    Convention("NYISO", "timestamp$ ptid$", "America/New_York", "mdy"),
-    Convention("PJM", "datetimebeginning(utc|ept)$", date_order="mdy"),
-    Convention("ENTSO-E", "mtu(cet|utc|eet|wet)", date_order="dmy"),
-    Convention("Nord Pool", "deliverystart$ entryperarea", unit="/MWh"),
-    Convention("Nord Pool", "deliverystartcet$ deliveryendcet$", unit="/MWh"),
-    Convention("Energi Data Service", "hourutc$|timeutc$ spotprice|dayaheadprice", unit="/MWh"),
-    Convention("Octopus Energy", "validfrom$ value(exc|inc)vat$", unit="p/kWh"),
-    Convention("Tibber", "startsat$ total$|energy$", unit="/kWh"),
-    Convention("Solcast", "periodend$ pvestimate", unit="kW"),
-    Convention("Forecast.Solar", "time$ watts$ watthours", stamps="end", daylight_only=True),
-    Convention("Open-Meteo", f"time$ {_IRRADIANCE}", stamps="end"),
-)
+_CONVENTIONS = {
+    "settlementdate$ rrp$|regionid$|totaldemand$": Convention("AEMO", "Etc/GMT-10", stamps="end"),
+    "period$ usep|wep": Convention("EMC Singapore", "Asia/Singapore", "dmy", 30),
+    "settlementdate$ settlementperiod$": Convention("Elexon", "Europe/London", "dmy", 30),
+    "tradingdate$ tradingperiod$": Convention("New Zealand EMI", "Pacific/Auckland", "dmy", 30),
+    "deliverydate$ settlementpoint": Convention("ERCOT", "America/Chicago", "mdy"),
+    "timestamp$ ptid$": Convention("NYISO", "America/New_York", "mdy"),
+    "datetimebeginning(utc|ept)$": Convention("PJM", date_order="mdy"),
+    "mtu(cet|utc|eet|wet)": Convention("ENTSO-E", date_order="dmy"),
+    "deliverystart$ entryperarea": Convention("Nord Pool", unit="/MWh"),
+    "deliverystartcet$ deliveryendcet$": Convention("Nord Pool", unit="/MWh"),
+    "hourutc$|timeutc$ spotprice|dayaheadprice": Convention("Energi Data Service", unit="/MWh"),
+    "validfrom$ value(exc|inc)vat$": Convention("Octopus Energy", unit="p/kWh", open_ended=True),
+    "startsat$ total$|energy$": Convention("Tibber", unit="/kWh"),
+    "periodend$ pvestimate": Convention("Solcast", unit="kW"),
+    "time$ watts$ watthours": Convention(
+        "Forecast.Solar", stamps="end", daylight_only=True, instant_column="watts"
+    ),
+    f"time$ {_IRRADIANCE}": Convention("Open-Meteo", stamps="end"),
+}
+"""Each key has patterns that must each begin a header, lowered and cut to its letters."""
 
 
 def convention_of(headers: Iterable[str]) -> Convention:
     names = [words(header).replace(" ", "") for header in headers]
-    for convention in _CONVENTIONS:
-        patterns = convention.headers.split()
-        if all(any(re.match(pattern, name) for name in names) for pattern in patterns):
+    for patterns, convention in _CONVENTIONS.items():
+        if all(any(re.match(pattern, name) for name in names) for pattern in patterns.split()):
             return convention
     return Convention()

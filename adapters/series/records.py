@@ -3,95 +3,108 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
+from functools import lru_cache, partial, reduce
+from itertools import islice
 from typing import Any
 
+from adapters.series.documents import KeyedByTime, is_list
 from adapters.series.numbers import is_number
+from adapters.series.packed import Computed, Packed, mapped
 from adapters.series.stamps import duration_seconds, read_cell
-from adapters.series.table import RawTable, number_text
+from adapters.series.table import RawTable, TableBuilder, number_text
 
 Record = dict[str, str]
-Found = Iterator[tuple[str, list[Record]]]
+Found = Iterator[tuple[str, Sequence[Record]]]
+"""Tables by name. Their records are made only as they are read."""
 
 _NAME_KEYS = ("name", "title", "label", "id", "key")
+_CONTAINERS = dict, list, Packed, KeyedByTime
 
 
 def tables_in(document: Any) -> list[RawTable]:
     """What the document says outside its tables becomes their remarks."""
-    facts = _flat(document) if isinstance(document, dict) else {}
+    facts = _flat(document) if isinstance(document, dict) and not _by_time(document) else {}
     remarks = tuple(f"{key}: {value}" for key, value in facts.items())
+    builders: dict[tuple[str, frozenset[str]], TableBuilder] = {}
+    for name, records in _search(document, "value"):
+        if first := next(filter(None, records), None):
+            builder = builders.setdefault((name, frozenset(first)), TableBuilder())
+            builder.add_records(enumerate(filter(None, records), len(builder) + 1))
     return [
-        replace(table_of(records), name=name, remarks=remarks)
-        for name, records in _search(document, "value")
-        if records
+        replace(builder.table((), "record"), name=name, remarks=remarks)
+        for (name, _), builder in builders.items()
     ]
 
 
-def table_of(records: list[Record], place_word: str = "record") -> RawTable:
-    names = dict.fromkeys(name for record in records for name in record)
-    columns: dict[str, Sequence[str]] = {
-        name: [record.get(name, "") for record in records] for name in names
-    }
-    return RawTable(columns, range(1, len(records) + 1), place_word)
-
-
 def _search(node: Any, name: str) -> Found:
-    if isinstance(node, list):
+    if is_list(node):
         yield from _in_list(node, name)
-    elif _is_keyed_by_time(node):
-        yield from _in_list([{"time": key} | _fields(v, name) for key, v in node.items()], name)
+    elif keyed := _by_time(node):
+        times, values = keyed.times, keyed.values
+        rows = Computed(len(times), lambda at: {"time": times[at]} | _fields(values[at], name))
+        yield from _in_list(rows, name)
     elif isinstance(node, dict):
         if records := _named_rows(node) or _parallel(node):
             yield name, records
             return
         # Maps with the same times are columns of one table.
-        maps: dict[tuple[str, ...], dict[str, Any]] = {}
+        maps: dict[int, dict[str, Sequence[Any]]] = {}
         for key, child in node.items():
-            if _is_keyed_by_time(child) and all(map(_is_scalar, child.values())):
-                maps.setdefault(tuple(child), {})[key] = list(child.values())
+            if (keyed := _by_time(child)) and all(map(_is_scalar, keyed.values)):
+                digest = reduce(lambda so_far, time: hash((so_far, time)), keyed.times, 0)
+                maps.setdefault(digest, {"time": keyed.times})[key] = keyed.values
             else:
                 yield from _search(child, key)
-        for times, columns in maps.items():
-            yield next(iter(columns)), _zipped({"time": list(times)} | columns)
+        for columns in maps.values():
+            yield [*columns][:2][-1], _zipped(columns)
 
 
-def _in_list(items: list[Any], name: str) -> Found:
-    if items and all(isinstance(item, list) and all(map(_is_scalar, item)) for item in items):
-        headed = not any(_is_time(cell) or is_number(_text(cell)) for cell in items[0])
-        header = items[0] if headed else ["time", name] if len(items[0]) == 2 else []
-        items = [_row(header, item) for item in items[headed:]]
-    records = [_flat(item) if isinstance(item, dict) else {} for item in items]
-    inner = [
-        (part, [_labels(record, row) | row for row in rows])
-        for item, record in zip(items, records, strict=True)
-        if isinstance(item, list) or (isinstance(item, dict) and _holds_lists(item))
-        for part, rows in _search(item, name)
-    ]
-    if sum(len(rows) for _, rows in inner) > len(items):
-        yield from inner
-    elif any(read_cell(cell) for record in records[:5] for cell in record.values()) or (
+def _in_list(items: Sequence[Any], name: str) -> Found:
+    if items and all(is_list(item) and all(map(_is_scalar, item)) for item in items):
+        lists = items
+        headed = not any(_is_time(cell) or is_number(_text(cell)) for cell in lists[0])
+        header = lists[0] if headed else ["time", name] if len(lists[0]) == 2 else []
+        items = Computed(len(lists) - headed, lambda at: _row(header, lists[at + headed]))
+    # The tables inside the items are the data if they have more rows than there are items.
+    inner, found, count = _inside(items, name), [], 0
+    for part, rows in inner:
+        found.append((part, rows))
+        if (count := count + len(rows)) > len(items):
+            yield from found
+            yield from inner
+            return
+    records = mapped(_record, items)
+    if any(read_cell(cell) for record in records[:5] for cell in record.values()) or (
         records and any("hour" in key.lower() for key in records[0])
     ):
-        yield name, list(filter(None, records))
+        yield name, records
 
 
-def _named_rows(node: dict[str, Any]) -> list[Record]:
+def _inside(items: Sequence[Any], name: str) -> Found:
+    for item in items:
+        if _holds_lists(item):
+            for part, rows in _search(item, name):
+                yield part, mapped(partial(_labelled, _labels(_record(item))), rows)
+
+
+def _named_rows(node: dict[str, Any]) -> Sequence[Record]:
     """Rows as lists, with the names of their cells in a list beside them."""
-    header = node.get("columns") or node.get("fields")
-    rows = node.get("data") or node.get("values") or node.get("rows")
-    if not (isinstance(header, list) and isinstance(rows, list) and isinstance(rows[0], list)):
+    header: Any = node.get("columns") or node.get("fields")
+    rows: Any = node.get("data") or node.get("values") or node.get("rows")
+    if not (is_list(header) and is_list(rows) and rows and is_list(rows[0])):
         return []
     names = [_name_of(column) if isinstance(column, dict) else column for column in header]
-    records = [_flat(_row(names, row)) for row in rows if isinstance(row, list)]
-    index = node.get("index")
-    if isinstance(index, list) and len(index) == len(records):
-        return [{"time": _text(at)} | record for at, record in zip(index, records, strict=True)]
+    records = mapped(lambda row: _flat(_row(names, row)) if is_list(row) else {}, rows)
+    index: Any = node.get("index")
+    if is_list(index) and len(index) == len(records):
+        return Computed(len(index), lambda at: {"time": _text(index[at])} | records[at])
     return records
 
 
-def _parallel(node: dict[str, Any]) -> list[Record]:
+def _parallel(node: dict[str, Any]) -> Sequence[Record]:
     """An array of times, or a start and a step, with arrays of values of the same length."""
     arrays = dict(_arrays(node))
-    times = next((v for key, v in arrays.items() if key in node and all(map(_is_time, v[:3]))), [])
+    times = next((v for key, v in arrays.items() if key in node and all(map(_is_time, v[:3]))), ())
     if not times and (own := [values for key, values in arrays.items() if key in node]):
         times = _counted_times(_flat(node), len(own[0]))
         arrays = {"start": times} | arrays
@@ -99,19 +112,19 @@ def _parallel(node: dict[str, Any]) -> list[Record]:
     return _zipped(alike) if times and len(alike) > 1 else []
 
 
-def _arrays(node: dict[str, Any]) -> Iterator[tuple[str, list[Any]]]:
+def _arrays(node: dict[str, Any]) -> Iterator[tuple[str, Sequence[Any]]]:
     for key, child in node.items():
         if isinstance(child, dict):
             yield from ((f"{key}.{inner}", values) for inner, values in _arrays(child))
-        elif isinstance(child, list) and child and all(map(_is_scalar, child)):
+        elif is_list(child) and child and all(map(_is_scalar, child)):
             yield key, child
-        elif isinstance(child, list):
+        elif is_list(child):
             for item in child:
                 if isinstance(item, dict) and (label := _name_of(item)):
                     yield from ((f"{label}.{inner}", values) for inner, values in _arrays(item))
 
 
-def _counted_times(facts: Record, count: int) -> list[str]:
+def _counted_times(facts: Record, count: int) -> Sequence[str]:
     starts = [cell for key, cell in facts.items() if "start" in key.lower() or key == "from"]
     steps = [
         duration_seconds(f"{cell} min" if "minutes" in key.lower() else cell)
@@ -122,7 +135,7 @@ def _counted_times(facts: Record, count: int) -> list[str]:
             datetime.fromisoformat(starts[0]),
             timedelta(seconds=next(filter(None, steps))),
         )
-        return [(start + index * step).isoformat() for index in range(count)]
+        return Packed((start + index * step).isoformat() for index in range(count))
     except (IndexError, StopIteration, ValueError, OverflowError):
         return []
 
@@ -133,26 +146,30 @@ def _flat(node: dict[str, Any], prefix: str = "") -> Record:
     for key, child in node.items():
         if _is_scalar(child):
             record[prefix + key] = _text(child)
-        elif isinstance(child, dict) and not _is_keyed_by_time(child):
+        elif isinstance(child, dict) and not _by_time(child):
             record |= _flat(child, f"{prefix}{key}.")
     return record
 
 
-def _labels(record: Record, row: Record) -> Record:
+def _record(item: Any) -> Record:
+    return _flat(item) if isinstance(item, dict) else {}
+
+
+def _labels(record: Record) -> Record:
     """What an enclosing record says of the rows inside it: their zone, date or unit."""
-    return {
-        f"outer {key}" if key in row else key: cell
-        for key, cell in record.items()
-        if not is_number(cell) or read_cell(cell)
-    }
+    return {key: cell for key, cell in record.items() if not is_number(cell) or read_cell(cell)}
 
 
-def _zipped(columns: dict[str, list[Any]]) -> list[Record]:
-    rows = zip(*columns.values(), strict=True)
-    return [dict(zip(columns, map(_text, row), strict=True)) for row in rows]
+def _labelled(labels: Record, row: Record) -> Record:
+    return row and {f"outer {key}" if key in row else key: c for key, c in labels.items()} | row
 
 
-def _row(header: list[Any], cells: list[Any]) -> dict[str, Any]:
+def _zipped(columns: dict[str, Sequence[Any]]) -> Sequence[Record]:
+    count = min(map(len, columns.values()))
+    return Computed(count, lambda at: {key: _text(cells[at]) for key, cells in columns.items()})
+
+
+def _row(header: Sequence[Any], cells: Sequence[Any]) -> dict[str, Any]:
     return {
         _text(header[at]) if at < len(header) else f"column {at + 1}": cell
         for at, cell in enumerate(cells)
@@ -167,16 +184,24 @@ def _name_of(item: dict[str, Any]) -> str:
     return next((item[key] for key in _NAME_KEYS if isinstance(item.get(key), str)), "")
 
 
-def _holds_lists(node: dict[str, Any]) -> bool:
+def _holds_lists(node: Any) -> bool:
+    if not isinstance(node, dict):
+        return not _is_scalar(node)
     return any(
-        isinstance(child, list)
-        or (isinstance(child, dict) and (_is_keyed_by_time(child) or _holds_lists(child)))
+        not _is_scalar(child) and (bool(_by_time(child)) or _holds_lists(child))
         for child in node.values()
     )
 
 
-def _is_keyed_by_time(node: Any) -> bool:
-    return isinstance(node, dict) and bool(node) and all(map(_is_time, list(node)[:3]))
+def _by_time(node: Any) -> KeyedByTime | None:
+    if isinstance(node, dict) and node and all(map(_is_time_key, islice(node, 3))):
+        return KeyedByTime(list(node), list(node.values()))
+    return node if isinstance(node, KeyedByTime) else None
+
+
+@lru_cache(maxsize=256)
+def _is_time_key(key: str) -> bool:
+    return _is_time(key)
 
 
 def _is_time(value: Any) -> bool:
@@ -184,7 +209,7 @@ def _is_time(value: Any) -> bool:
 
 
 def _is_scalar(value: Any) -> bool:
-    return not isinstance(value, dict | list)
+    return type(value) not in _CONTAINERS
 
 
 def _text(value: Any) -> str:

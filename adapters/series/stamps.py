@@ -70,6 +70,7 @@ def dates_in(text: str) -> list[str]:
     return [found[0] for found in _DATE.finditer(text) if _stamp(found[0])]
 
 
+@lru_cache(maxsize=64)
 def duration_seconds(text: str) -> int | None:
     """`PT15M`, `15 min` or `1h`."""
     if plain := re.fullmatch(r"(\d{1,4}) ?(m|mins?|minutes?|h|hours?)", text):
@@ -82,7 +83,7 @@ def duration_seconds(text: str) -> int | None:
 def _stamp(text: str) -> Stamp | None:
     if epoch := _EPOCH.fullmatch(text):
         seconds = int(epoch[1] or epoch[2])
-        return Stamp(WrittenDate(gmtime(seconds)[:3], "ymd"), seconds % DAY, 0)
+        return Stamp(_epoch_day(seconds // DAY), seconds % DAY, 0)
     found = _DATE.match(text)
     if not found:
         has_shape = re.match(r"(?i)\d\d?[AB]?(?::\d\d|h\d\d| ?[ap]\.?m)(?![\d:]*-)", text)
@@ -96,6 +97,11 @@ def _stamp(text: str) -> Stamp | None:
         return None
     clock = _clock(rest.removeprefix(" at").lstrip("Tt ,:_-"))
     return Stamp(day, *clock) if clock else None
+
+
+@lru_cache(maxsize=64)
+def _epoch_day(days: int) -> WrittenDate:
+    return WrittenDate(gmtime(days * DAY)[:3], "ymd")
 
 
 @lru_cache(maxsize=1024)
@@ -112,7 +118,7 @@ def _month(word: str) -> int:
     return next((month for month, matches in enumerate(named, 1) if matches), 0)
 
 
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=4096)
 def _clock(text: str) -> tuple[int, int | None] | None:
     found = _CLOCK.fullmatch(text)
     if not found:

@@ -3,23 +3,23 @@
 import re
 from dataclasses import dataclass, replace
 from datetime import UTC, timedelta, timezone, tzinfo
+from functools import reduce
 from zoneinfo import ZoneInfo
 
 import numpy as np
-from numpy.typing import NDArray
 
 from adapters.series.clockface import Face, read_faces, read_periods
+from adapters.series.flaws import Flaws
 from adapters.series.headers import marks_end, marks_start
-from adapters.series.publishers import Convention
 from adapters.series.stamps import duration_seconds
-from adapters.series.table import RawTable, setting
+from adapters.series.table import Convention, Mask, RawTable, setting
 from adapters.series.timecolumns import TimeColumns
-from adapters.series.zones import DAY, HOUR, offsets_at, refines, zone_named_in
+from adapters.series.zones import DAY, HOUR, Short, offsets_at, refines, zone_named_in
 from tieline_core.errors import InputError
 from tieline_core.series import Seconds
 from tieline_core.sources import Layout
 
-Mask = NDArray[np.bool_]
+_LONGEST = 36_600 * DAY
 
 
 @dataclass(frozen=True)
@@ -37,33 +37,43 @@ class Timeline:
 
 
 def read_timeline(
-    table: RawTable, times: TimeColumns, layout: Layout, convention: Convention
+    table: RawTable,
+    times: TimeColumns,
+    layout: Layout,
+    convention: Convention,
+    known: Mask,
+    flaws: Flaws,
 ) -> Timeline:
-    start, *ends = read_faces(table, times, layout.date_order or convention.date_order)
+    """`known` marks the rows that have a value, be it flawed."""
+    start, *ends = read_faces(table, times, layout.date_order or convention.date_order, flaws)
     zone = _zone(table, times, layout, convention) if np.isnan(start.offset).any() else None
     step = round(60 * layout.step_minutes) if layout.step_minutes else None
     if times.periods:
         usual = round(60 * convention.step_minutes) if convention.step_minutes else None
-        numbers, step = read_periods(table, times, step or usual, layout.stamps)
+        numbers, step = read_periods(table, times, step or usual, layout.stamps, flaws)
         instants, skipped = _period_ends(start, numbers, step, zone)
         return Timeline(instants, np.full(len(table), step), skipped, True, zone)
     if ends:
         instants, skipped = _instants(start, zone)
         return Timeline(instants, _lengths(start, ends[0], instants, zone), skipped, False, zone)
     lengths = np.full(len(table), step) if step else None
-    if times.duration and not step:
-        lengths = np.array([duration_seconds(cell) or 0 for cell in table.columns[times.duration]])
+    if times.durations and not step:
+        cells = table.columns[times.durations[0]]
+        lengths = np.fromiter((min(duration_seconds(c) or 0, _LONGEST) for c in cells), np.int64)
     stated = "end" if layout.cumulative else layout.stamps or convention.stamps
-    ending = stated == "end" if stated else _looks_ending(start, times.clock or times.stamp)
+    ending = (
+        stated != "start" if stated else _looks_ending(start, times.clock or times.stamp, known)
+    )
     instants, skipped = _end_instants(start, zone) if ending else _instants(start, zone)
     return Timeline(_on_the_minute(instants), lengths, skipped, ending, zone)
 
 
 def _zone(table: RawTable, times: TimeColumns, layout: Layout, convention: Convention) -> tzinfo:
-    """The header's zone, else the user's, else a remark's, else the publisher's."""
+    """The column's own zone, else the user's, else a remark's, else the publisher's."""
     chosen = ZoneInfo(layout.timezone) if layout.timezone else None
     cells = (table.sample(name)[0] for name in (times.stamp, times.offset) if name)
     headers = [*times.names, *(cell for cell in cells if re.search("[a-z]/[A-Z]", cell))]
+    headers += [table.said_of(times.stamp)]
     if named := next(filter(None, map(zone_named_in, headers)), None):
         return chosen if chosen and refines(chosen, named) else named
     if zone := chosen or _zone_in_remarks(table.remarks):
@@ -89,14 +99,28 @@ def _zone_in_remarks(remarks: tuple[str, ...]) -> tzinfo | None:
     return zones.popitem()[1] if len(zones) == 1 else None
 
 
-def _looks_ending(face: Face, header: str) -> bool:
-    """Stamps start their intervals unless the header, or a 24:00, says otherwise."""
+def _looks_ending(face: Face, header: str, known: Mask) -> bool:
+    """Stamps start their intervals unless the header, a 24:00 or an empty first row says not."""
     if marks_end(header) or marks_start(header):
         return marks_end(header)
     if (face.since == DAY).any() and face.since.all():
         return True
-    clock = np.unique(face.clock)
-    if len(clock) > 2 and clock[-1] % DAY == 0 and clock[0] % DAY == clock[1] - clock[0]:
+    clock = face.clock
+    first, last = clock.min(), clock.max()
+    later = clock > first
+    second = clock.min(where=later, initial=last)
+    if first == second or second == last:
+        return False
+    # The gains of a counter: the first reading has none, and only opens the first interval.
+    if not known[~later].any() and known[clock == second].any() and known[clock == last].any():
+        if (last - first) % DAY == 0:
+            return True
+        if known[later].all() and (last + second - 2 * first) % DAY:
+            raise InputError(
+                f"only the first of the times in {header!r} has no value, so they may end their "
+                f"intervals; {setting('stamps', 'end', 'start')}"
+            )
+    if last % DAY == 0 and first % DAY == second - first:
         raise InputError(
             f"the times in {header!r} run from one step after midnight to midnight, so they may "
             f"end their intervals; {setting('stamps', 'end', 'start')}"
@@ -108,36 +132,43 @@ def _instants(face: Face, zone: tzinfo | None) -> tuple[Seconds, Mask]:
     """In a repeated hour, the order of the rows tells the first pass from the second."""
     clock, unknown = face.clock, np.isnan(face.offset)
     first, second = offsets_at(clock, zone or UTC)
-    offset = np.where(unknown, first, face.offset).astype(np.int64)
+    offset = np.where(unknown, first, np.nan_to_num(face.offset).astype(np.int32))
     repeated = np.flatnonzero(unknown & (first > second))
-    moves = np.diff(clock)
-    newest_first = (moves < 0).sum() > (moves > 0).sum()
+    newest_first = (clock[1:] < clock[:-1]).sum() > (clock[1:] > clock[:-1]).sum()
     seen: set[int] = set()
     for row in repeated[::-1] if newest_first else repeated:
         if clock[row] in seen:
             offset[row] = second[row]
         seen.add(clock[row])
-    return clock - offset, unknown & (first < second)
+    clock -= offset
+    return clock, unknown & (first < second)
 
 
 def _end_instants(face: Face, zone: tzinfo | None) -> tuple[Seconds, Mask]:
     """An interval that ends as the clocks change is stamped by the new clock, or by the old."""
     by_new = _instants(face, zone)
     just_before, skipped = _instants(replace(face, since=face.since - 1), zone)
-    by_old = just_before + 1, skipped
-    return min(by_new, by_old, key=lambda way: int(way[1].sum()) - len(np.unique(way[0])))
+    just_before += 1
+    by_old = just_before, skipped
+    return min(by_new, by_old, key=lambda way: int(way[1].sum()) + _repeats(way[0]))
+
+
+def _repeats(instants: Seconds) -> int:
+    ordered = np.sort(instants)
+    return int((ordered[1:] == ordered[:-1]).sum())
 
 
 def _period_ends(
-    face: Face, numbers: Seconds, step: int, zone: tzinfo | None
+    face: Face, numbers: Short, step: int, zone: tzinfo | None
 ) -> tuple[Seconds, Mask]:
     """A day that counts to 23 or 25 hours counts time since midnight; one of 24 reads the clock."""
-    days, day_of = np.unique(face.midnight, return_inverse=True)
-    last = np.zeros(len(days), dtype=np.int64)
+    day_of = face.day - face.day.min()
+    last = np.zeros(day_of.max() + 1, dtype=np.int32)
     np.maximum.at(last, day_of, numbers)
-    at_midnight = np.where(last * step == DAY, np.nan, offsets_at(days, zone or UTC)[0])
-    offset = np.where(np.isnan(face.offset), at_midnight[day_of], face.offset)
-    return _end_instants(Face(face.midnight, numbers * step, offset), zone)
+    midnights = (np.arange(len(last)) + face.day.min()) * DAY
+    at_midnight = np.where(last * step == DAY, np.nan, offsets_at(midnights, zone or UTC)[0])
+    offset = np.where(np.isnan(face.offset), at_midnight.astype(np.float32)[day_of], face.offset)
+    return _end_instants(Face(face.day, numbers * step, offset), zone)
 
 
 def _lengths(start: Face, end: Face, instants: Seconds, zone: tzinfo | None) -> Seconds:
@@ -152,14 +183,16 @@ def _lengths(start: Face, end: Face, instants: Seconds, zone: tzinfo | None) -> 
     else:
         readings += [by_clock - HOUR * (by_clock == HOUR + np.median(by_clock))]
         readings += [(by_clock + HOUR) * (by_clock <= 0)]
-    shortest = np.where(np.array(readings) > 0, readings, np.inf).min(axis=0)
+    shortest = reduce(np.minimum, (np.where(each > 0, each, np.inf) for each in readings))
     lengths = np.where(np.isnan(end.offset), shortest, clock - end.offset - instants)
     return np.where(np.isfinite(lengths), lengths, 0).astype(np.int64)
 
 
 def _on_the_minute(instants: Seconds) -> Seconds:
     """A logger that writes every few minutes does so a few seconds late or early."""
-    rounded = (instants + 30) // 60 * 60
-    distinct = np.unique(instants)
-    slow = len(distinct) > 1 and np.diff(distinct).min() >= 45
-    return rounded if slow and np.abs(rounded - instants).max() <= 15 else instants
+    late = (instants + 30) % 60 - 30
+    if not 0 < max(late.max(), -late.min()) <= 15:
+        return instants
+    spans = np.diff(np.sort(instants))
+    slow = spans.any() and spans.min(where=spans > 0, initial=DAY) >= 45
+    return instants - late if slow else instants

@@ -9,7 +9,8 @@ import numpy as np
 from tieline_core.errors import InputError
 from tieline_core.series import Series
 
-Quantity = Literal["power", "price"]
+Quantity = Literal["power", "limit", "price"]
+"""A limit is power too, but no file gives one as energy."""
 
 _KILOS = {"": 1e-3, "k": 1.0, "M": 1e3, "G": 1e6}
 _CURRENCIES = (
@@ -55,11 +56,11 @@ def is_energy(unit: str | None) -> bool:
 
 def converted(series: Series, quantity: Quantity) -> Series:
     """In kW, or per MWh. With no unit the values are taken to be so already, as the key says."""
-    factor = _power_factor(series) if quantity == "power" else _price_factor(series)
+    factor = _price_factor(series) if quantity == "price" else _power_factor(series)
     values = series.values * factor
     if is_energy(series.unit):
         values = values * 60 / series.minutes
-    return replace(series, values=values, unit="kW" if quantity == "power" else "per MWh")
+    return replace(series, values=values, unit="per MWh" if quantity == "price" else "kW")
 
 
 def _prefix(letter: str) -> str:

@@ -2,35 +2,52 @@
 
 import io
 import warnings
-from dataclasses import replace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import datetime, time, timedelta
+from functools import partial
+from itertools import islice
 from typing import Any
 
 import openpyxl
 
-from adapters.series.framing import Row, frame
-from adapters.series.table import RawTable, number_text
+from adapters.series.packed import BLOCK
+from adapters.series.rows import Row, Rows
+from adapters.series.table import number_text
 from tieline_core.errors import InputError
 
 _HALF_SECOND = timedelta(milliseconds=500)
 
 
-def sheet_tables(raw: bytes) -> list[RawTable]:
+def sheets_in(raw: bytes) -> dict[str, Rows]:
     """Formulas give the value that was saved with them. Hidden sheets are passed over."""
+    with _reading():
+        book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
+        shown = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+    return {sheet.title: Rows(partial(_rows, sheet), "row") for sheet in shown}
+
+
+def _rows(sheet: Any) -> Iterator[Row]:
+    sheet.reset_dimensions()  # Exporters often state a wrong size.
+    rows = enumerate(sheet.values, 1)
+    while True:
+        with _reading():
+            batch = [(at, list(map(_text, cells))) for at, cells in islice(rows, BLOCK)]
+        if not batch:
+            return
+        yield from batch
+
+
+@contextmanager
+def _reading() -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # About styles and extensions, which are not read.
-            book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-            sheets = {s.title: _rows(s) for s in book.worksheets if s.sheet_state == "visible"}
+            yield
+    except MemoryError:
+        raise
     except Exception as error:  # A damaged workbook fails in whatever part meets the damage.
         raise InputError(f"cannot be read as an Excel workbook: {error}") from None
-    tables = {name: frame(rows, "row") for name, rows in sheets.items()}
-    return [replace(table, name=name) for name, table in tables.items() if table]
-
-
-def _rows(sheet: Any) -> list[Row]:
-    sheet.reset_dimensions()  # Exporters often state a wrong size.
-    return [(at, list(map(_text, cells))) for at, cells in enumerate(sheet.values, 1)]
 
 
 def _text(value: Any) -> str:

@@ -6,8 +6,12 @@ from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tieline_core.series import Seconds
+
+Short = NDArray[np.int32]
+"""Seconds within a day or of an offset. They take half the memory of instants."""
 
 HOUR, DAY = 3600, 86400
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -34,11 +38,11 @@ _PREVAILING = {
     "Australia/Sydney": "AEDT",
     "Pacific/Auckland": "NZDT NZT",
 }
-_OFFSET = re.compile(r"(?:UTC|GMT)? ?([-+])(1[0-4]|0?\d)(?::?([0-5]\d))?")
+_OFFSET = re.compile(r"(?:[A-Z]{3,5})? ?([-+])(1[0-4]|0?\d)(?::?([0-5]\d))?")
 
 
 def offset_of(text: str) -> int | None:
-    """The seconds east of UTC in `+02:00`, `UTC+1` or `CEST`."""
+    """The seconds east of UTC in `+02:00`, `UTC+1`, `CEST` or `CEST+0200`."""
     name = text.upper().strip("() ").replace("\u2212", "-")
     if found := _OFFSET.fullmatch(name):
         return int(found[1] + "1") * (int(found[2]) * HOUR + int(found[3] or 0) * 60)
@@ -78,7 +82,7 @@ def refines(chosen: tzinfo, named: tzinfo) -> bool:
     )
 
 
-def offsets_at(clock: Seconds, zone: tzinfo) -> tuple[Seconds, Seconds]:
+def offsets_at(clock: Seconds, zone: tzinfo) -> tuple[Short, Short]:
     """The UTC offsets of clock readings, on the first pass and the second.
 
     They differ only at a change: the first is greater in a repeated hour, less in a skipped one.
@@ -88,10 +92,13 @@ def offsets_at(clock: Seconds, zone: tzinfo) -> tuple[Seconds, Seconds]:
         local = (_EPOCH + timedelta(seconds=reading)).replace(tzinfo=zone, fold=fold)
         return int((local.utcoffset() or timedelta()).total_seconds())
 
-    days, day_of = np.unique(clock // DAY, return_inverse=True)
-    bounds = np.array([(offset(d * DAY, 0), offset(d * DAY + DAY, 1)) for d in days.tolist()])
-    first = bounds[day_of, 0]
+    day_of = (clock // DAY).astype(np.int32)
+    day_of -= (earliest := int(day_of.min()))
+    bounds = np.zeros((day_of.max() + 1, 2), dtype=np.int32)
+    for day in np.flatnonzero(np.bincount(day_of)).tolist():
+        bounds[day] = offset((earliest + day) * DAY, 0), offset((earliest + day + 1) * DAY, 1)
+    first = bounds[:, 0][day_of]
     second = first.copy()
-    for row in np.flatnonzero(first != bounds[day_of, 1]):
+    for row in np.flatnonzero(first != bounds[:, 1][day_of]):
         first[row], second[row] = offset(int(clock[row]), 0), offset(int(clock[row]), 1)
     return first, second

@@ -44,7 +44,7 @@ def file(tmp_path):
         ("W", "power", 0.008),
         ("MW", "power", 8000),
         ("kWh", "power", 32),
-        ("value", "power", 8),
+        ("power", "power", 8),
         ("EUR/kWh", "price", 8000),
         ("ct/kWh", "price", 80),
         ("$/MWh", "price", 8),

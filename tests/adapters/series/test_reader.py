@@ -120,12 +120,6 @@ def test_a_logger_may_be_seconds_late_or_keep_no_rhythm():
     assert read(at_minutes(0, 7, 18, 41), gaps="hold").minutes[:3].tolist() == [7, 11, 23]
 
 
-def test_a_counter_gives_what_it_gained():
-    series = read(hourly(100, 103, 110, 2, 4, header="time;kWh"), cumulative=True)
-    assert series.values.tolist() == [3, 7, 2]
-    assert (series.starts % 86400 // 3600).tolist() == [0, 1, 3]
-
-
 def test_days_that_follow_each_other_settle_the_date_order():
     for second, month in (("03/03/2025", 3), ("02/04/2025", 2)):
         text = f"t (UTC),v\n02/03/2025 23:00,1\n{second} 00:00,2\n{second} 01:00,2"
