@@ -42,6 +42,10 @@ def in_market_units(parsed: ParsedFile, source: SeriesSource, quantity: Quantity
     if parsed.unit_is_indirect and quantity == "price" and "/" not in str(unit):
         unit = None  # The label names what is priced.
     elif parsed.unit_is_indirect and _scale_converts(parsed, scale):
+        doubt = f"scale = {scale:g} is taken to turn its {unit} into kW"
+        log.warning(
+            "%s: %s; to multiply the kW instead, %s", _place(source), doubt, setting("unit")
+        )
         unit = "kW"
     return converted(
         replace(parsed.series, values=parsed.series.values * scale, unit=unit), quantity
@@ -62,9 +66,14 @@ def _power_or_energy(parsed: ParsedFile, source: SeriesSource) -> str:
     advice = setting("unit", "kW", "kWh")
     if abs(source.scale) == 1 and (names_energy or not _PLANT.search(name)):
         raise InputError(f"{doubt}, so it may be power or energy; {advice}")
-    place = address_shown(source.url) if source.url else source.file
-    log.warning("%s: %s; it is taken as kW, as its key says; to be sure, %s", place, doubt, advice)
+    log.warning(
+        "%s: %s; it is taken as kW, as its key says; to be sure, %s", _place(source), doubt, advice
+    )
     return "kW"
+
+
+def _place(source: SeriesSource) -> str:
+    return address_shown(source.url) if source.url else str(source.file)
 
 
 def _scale_converts(parsed: ParsedFile, scale: float) -> bool:

@@ -19,8 +19,8 @@ _NUMBER = re.compile(
     rf"(?P<after>[-)]?) ?(?P<unit>(?:{_MONEY}|ct?|p)(?: ?/ ?[kM]Wh)?|[kMG]?Wh?)?"
 )
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\u2019", "--'")
-_PLAIN = re.compile(r"-?[0-9]{1,15}(\.(?:[0-9]{1,2}|[0-9]{4,20}))?")
-"""The usual number, which cannot be taken for one with a mark between its thousands."""
+_PLAIN = re.compile(r"(-?[0-9]{1,15})(?:([.,])([0-9]{1,20}))?")
+_EITHER_WAY = re.compile(r"-?[1-9]\d{0,2}[.,]\d{3}")
 _WELL_FORMED = {
     ".": re.compile(r"(\d*|[1-9]\d{0,2}(,\d\d)*(,\d{3})+)(\.\d*)?"),
     ",": re.compile(r"(\d*|[1-9]\d{0,2}(\.\d{3})+)(,\d*)?"),
@@ -69,8 +69,10 @@ def _no_number(name: str, cell: str, mark: str) -> str:
 def _both_ways(cell: str) -> tuple[float, float]:
     """With a decimal point and with a decimal comma. Infinity means that it is no number so."""
     if plain := _PLAIN.fullmatch(cell):
-        value = float(cell)
-        return value, inf if plain[1] else value
+        whole, mark, rest = plain.groups("")  # Most cells are so simple, and this is quick.
+        as_decimal = float(f"{whole}.{rest}")
+        as_thousands = float(whole + rest) if not mark or _EITHER_WAY.fullmatch(cell) else inf
+        return (as_decimal, as_thousands) if mark == "." else (as_thousands, as_decimal)
     if not is_filled(cell):
         return nan, nan
     found = _match(cell)

@@ -100,7 +100,8 @@ class RawTable:
 
     def said_of(self, name: str) -> str:
         """What a remark such as `Units: time in UTC, output in kW` says of a column."""
-        clause = re.compile(rf"(?<![\w.]){re.escape(name)} in (.+?)(?=[,;]| \S+ in |$)")
+        spelt = "[ _]".join(map(re.escape, re.split("[ _]", name)))
+        clause = re.compile(rf"(?i)(?<![\w.]){spelt} in (.+?)(?=[,;]| \S+ in |$)")
         return next((found[1] for found in map(clause.search, self.remarks) if found), "")
 
     def sample(self, name: str) -> list[str]:

@@ -92,7 +92,8 @@ def _zone_in_remarks(remarks: tuple[str, ...]) -> tzinfo | None:
             return timezone(timedelta(seconds=int(stated[1])))
     # The zone of "exported at 09:30 UTC" says nothing of the rows.
     timeless = (remark for remark in remarks if not re.search(r"(?<![-+\d])\d\d?:\d\d", remark))
-    zones = {str(zone): zone for zone in map(zone_named_in, timeless) if zone}
+    clauses = (part for remark in timeless for part in re.split(r"\bin (?=[A-Z])", remark))
+    zones = {str(zone): zone for zone in map(zone_named_in, clauses) if zone}
     named = [zone for zone in zones.values() if isinstance(zone, ZoneInfo)]
     if len(named) == 1 and not zones.keys() & {"UTC", "GMT"}:
         return named[0]

@@ -1,7 +1,7 @@
 """The exports of Fluvius in Flanders, with a day and a night register for each direction."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from decimal import Decimal
 from functools import lru_cache
@@ -17,6 +17,7 @@ from tieline_core.sources import Layout
 _CONVENTION = Convention(
     "Fluvius", timezone="Europe/Brussels", date_order="dmy", groups_thousands=False
 )
+_DIRECTION = re.compile("(?i)afname|injecti|offtake|prélèvement")
 _TARIFF = re.compile(r"(?i) (dag|nacht|day|night|jour|nuit)$")
 _NOTHING_FLOWED = "geen verbruik", "no consumption", "pas de consommation"
 _VOLUME = re.compile(r"\d+([.,]\d+)?")
@@ -26,20 +27,25 @@ Record = dict[str, str]
 
 def read(rows: Rows, layout: Layout) -> RawTable | None:
     """The two registers of a direction are added up, unless the settings name only one."""
-    has_tariffs = any(_TARIFF.search(cell) for cells in rows.head[:20] for cell in cells)
-    if not has_tariffs or not (table := frame(rows)):
+    if not any(map(_register_and_volume, rows.head[:20])) or not (table := frame(rows)):
         return None
-    names = {name.casefold(): name for name in table.columns}
-    register, volume = names.get("register") or names.get("registre"), names.get("volume")
-    if not (register and volume):
+    names = _register_and_volume(table.columns)
+    if not names or not any(map(_TARIFF.search, table.sample(names[0]))):
         return table
+    register, volume = names
     registers, wanted = set(table.columns[register]), (*layout.where.values(), layout.column)
     records = _records(table, volume)
     if not any(len(matching(text, registers)) == 1 for text in wanted if text):
         records = _by_direction(records, register, volume)
-    return replace(
-        table_of(records, table.place_word), remarks=table.remarks, convention=_CONVENTION
-    )
+    merged = table_of(records, table.place_word)
+    convention = _CONVENTION if any(map(_DIRECTION.match, registers)) else None
+    return replace(table, columns=merged.columns, places=merged.places, convention=convention)
+
+
+def _register_and_volume(header: Iterable[str]) -> tuple[str, str] | None:
+    names = {name.casefold(): name for name in header}
+    register, volume = names.get("register") or names.get("registre"), names.get("volume")
+    return (register, volume) if register and volume else None
 
 
 def _records(table: RawTable, volume: str) -> Iterator[tuple[int, Record]]:

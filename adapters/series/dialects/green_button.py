@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from adapters.series.dialects.channels import Channel, Reading, channel_table, chosen
 from adapters.series.documents import each, text_at
 from adapters.series.table import ESTIMATED, RawTable
+from adapters.series.units import find_unit
 from tieline_core.errors import InputError
 from tieline_core.sources import Layout
 
@@ -44,8 +45,10 @@ def read(document: dict[str, Any], layout: Layout) -> RawTable | None:
     types = dict(_reading_types(entries, described))
     channels = {at: _channel(kind, _meter(entries[at], described)) for at, kind in types.items()}
     channel = chosen(dict.fromkeys(channels.values()), layout)
+    # Settings that name another unit, such as kWh, describe the numbers as they are written.
+    multiplies = not layout.unit or find_unit(layout.unit) == channel.unit
     readings = (
-        _reading(reading, types[at])
+        _reading(reading, types[at], multiplies)
         for at, entry in enumerate(each(feed, "entry"))
         if channels.get(at) == channel
         for reading in each(entry, "content", "IntervalBlock", "IntervalReading")
@@ -111,11 +114,11 @@ def _channel(kind: Any, meter: str) -> Channel:
     return Channel(f"value ({facts})" if facts else "value", unit, (("meter", meter),))
 
 
-def _reading(node: Any, kind: Any) -> Reading:
+def _reading(node: Any, kind: Any, multiplies: bool) -> Reading:
     value, power = text_at(node, "value"), text_at(kind, "powerOfTenMultiplier") or "0"
     if not re.fullmatch(r"[-+]?\d\d?", power):
         raise InputError(f"{power[:20]!r} is no powerOfTenMultiplier")
-    if int(power) and re.fullmatch(r"-?\d+(\.\d+)?", value):
+    if multiplies and int(power) and re.fullmatch(r"-?\d+(\.\d+)?", value):
         value = f"{Decimal(value).scaleb(int(power)):f}"
     seconds = text_at(node, "timePeriod", "duration") or text_at(kind, "intervalLength")
     estimated = any(code in _ESTIMATES for code in each(node, "ReadingQuality", "quality"))

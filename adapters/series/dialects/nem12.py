@@ -40,7 +40,7 @@ def read(rows: Rows, layout: Layout) -> RawTable | None:
     opens = any(cells[0] == "100" and "".join(cells[1:2]).upper() == "NEM12" for cells in rows.head)
     if not (opens or (kinds[:2] == ["200", "300"] and len(rows.head[1]) > 24)):
         return None
-    channels = {_channel(line, cells): None for line, cells in rows if cells[0] == "200"}
+    channels = {_channel(cells): None for _, cells in rows if cells[0] == "200"}
     channel = chosen(channels, layout)
     # Market time is UTC+10 all year in every state but Western Australia.
     offset = "+08:00" if layout.timezone == "Australia/Perth" else "+10:00"
@@ -48,10 +48,8 @@ def read(rows: Rows, layout: Layout) -> RawTable | None:
     return channel_table("NEM12", channel, readings, rows.place_word)
 
 
-def _channel(line: int, cells: list[str]) -> Channel:
-    if len(cells) < 9:
-        raise InputError(f"line {line}: a 200 record needs nine fields or more")
-    nmi, suffix, unit = cells[1], cells[4], cells[7]
+def _channel(cells: list[str]) -> Channel:
+    _, nmi, _, _, suffix, _, _, unit, *_ = cells + [""] * 7
     if found := re.fullmatch("([km]?)w(h?)", unit.lower()):
         unit = f"{found[1].replace('m', 'M')}W{found[2]}"
     name = " ".join(filter(None, (suffix, _DIRECTIONS.get(suffix[:1]), f"value ({unit})")))
@@ -64,8 +62,8 @@ def _days(rows: Rows, channel: Channel) -> Iterator[_Day]:
     meter, minutes, day = "", 0, None
     for line, cells in rows:
         if cells[0] == "200":
-            minutes = _minutes(line, cells[8]) if _channel(line, cells) == channel else 0
-            meter, day = cells[6], None
+            meter, _, length, *_ = cells[6:] + [""] * 3
+            minutes, day = _minutes(line, length) if _channel(cells) == channel else 0, None
         elif cells[0] == "300" and minutes:
             day = _day(line, cells, minutes)
             days.setdefault((day.date, meter), []).append(day)

@@ -44,8 +44,8 @@ def read_dated(rows: Rows, layout: Layout) -> RawTable | None:
     def dated() -> Iterator[Step]:
         for line, row in rows.after(at + 1):
             cells = row + [""] * len(header)
-            if all(re.fullmatch(r"\d\d?", cells[n]) for n in parts):
-                month, day, hour, minute, *_ = *(int(cells[n]) for n in parts), 0
+            if all(re.fullmatch(r"\d\d?(\.0+)?", cells[n]) for n in parts):
+                month, day, hour, minute, *_ = *(int(float(cells[n])) for n in parts), 0
                 yield line, (month, day), 60 * hour + minute, [cells[n] for n in others]
 
     clocks = sorted({minutes for _, _, minutes, _ in dated()})
@@ -72,6 +72,8 @@ def read_bare(rows: Rows, layout: Layout) -> RawTable | None:
     if sum(bool(time_cells(cells)) for cells in sample) > len(sample) / 2:
         return None
     header = rows.head[first - 1] if first else []
+    if _parts(header):
+        return None
     count = 1 + max(at for at, (_, cells) in enumerate(rows.after(first)) if _are_numbers(cells))
     fits = [(d, s) for d in (365, 366) for s in _STEP_MINUTES if d * _DAY_MINUTES == count * s]
     if not fits and layout.year is None:

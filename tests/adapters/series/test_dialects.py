@@ -142,6 +142,7 @@ def test_green_button_follows_links_to_the_direction_and_the_power_of_ten():
     assert (bought.series.values.tolist(), bought.unit) == ([1.234, 5.678], "Wh")
     assert (sold.series.values.tolist(), sold.unit) == ([2000, 3000], "Wh")
     assert (len(bought.estimated), len(sold.estimated)) == (0, 2)
+    assert read(LINKED, column="export", unit="kWh").series.values.tolist() == [2, 3]
     assert read(LINKED, column="therm").unit == "therm"
     with pytest.raises(InputError, match=r"--column.*export.*import"):
         read(LINKED, column="value")
@@ -261,6 +262,11 @@ def test_a_title_gives_each_column_its_zone_and_unit(layout):
     assert read(NINJA, column="irradiance", **layout).unit == "kW/m²"
 
 
+def test_a_title_with_two_zones_and_no_match_for_the_column_settles_nothing():
+    with pytest.raises(InputError, match="--timezone"):
+        read(NINJA.replace("\ntime,local_time,", "\nstamp,local,"), column="electricity")
+
+
 def pvwatts(first_hour=0):
     hours = (datetime(2025, 2, 27, tzinfo=UTC) + timedelta(hours=n) for n in range(72))
     rows = (f"{t.month},{t.day},{t.hour + first_hour},{t.day}" for t in hours)
@@ -288,6 +294,12 @@ def test_8760_bare_numbers_keep_standard_time(header, row, unit):
     assert series.values.tolist() == [n + 0.5 for n in range(8760)]
     with pytest.raises(InputError, match="--year"):
         read(text, timezone="Europe/Berlin")
+
+
+def test_a_whole_year_with_its_date_in_parts_is_no_typical_year():
+    hours = (datetime(2025, 1, 1, tzinfo=UTC) + timedelta(hours=n) for n in range(8760))
+    text = "\n".join(["Month,Day,Year,Hour,kW", *(f"{t:%m,%d,%Y,%H},1.5" for t in hours)])
+    assert read(text, timezone="UTC").series.ends[-1] == at("2026-01-01")
 
 
 def test_bare_numbers_that_are_no_whole_year_need_their_step():
