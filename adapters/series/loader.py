@@ -90,7 +90,7 @@ class SeriesLoader:
         return self.limit_cover(spec, grid).values()
 
     def limit_cover(self, spec: SeriesSpec, grid: TimeGrid) -> Cover:
-        cover = self._cover(spec, grid, "power", self._prompt)
+        cover = self._cover(spec, grid, "limit", self._prompt)
         for step in np.flatnonzero(cover.means < 0)[:1].tolist():
             when, kw = grid.local(step), cover.means[step]
             return Cover.none(grid, InputError(f"is negative at {when:%Y-%m-%d %H:%M}: {kw:g}"))
