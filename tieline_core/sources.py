@@ -51,6 +51,7 @@ class SeriesSource(Layout):
     headers: dict[str, str] = Field(default_factory=dict, repr=False)
     timeout_s: Annotated[Positive, Field(le=600)] = 20.0
     retries: Annotated[int, Field(ge=0, le=10)] = 2
+    refresh_minutes: Annotated[float, Field(ge=1, le=1440)] | None = None
     scale: float = 1.0
 
     @model_validator(mode="before")

@@ -96,6 +96,8 @@ class Library:
             from adapters.series.feeds import Feeds, Need
 
             self._feeds = self._feeds or Feeds(self._cache_dir, self._calendar.timezone)
+            if source.refresh_minutes:
+                pace = Pace(60 * source.refresh_minutes, stated=True)
             known, fault = self._feeds.read(source, place, quantity, Need(grid, pace))
             errors.extend(filter(None, [fault]))
             yield from filter(None, [known])

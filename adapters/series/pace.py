@@ -28,6 +28,8 @@ class Pace:
     renews_each_day: bool = False
     """The first reading for each day takes a new download, however young the last one is."""
     shared_s: float = SHARED_S
+    stated: bool = False
+    """The config gives `serves_s`, so it holds whatever the feed lacks or shares."""
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,8 @@ class Account(BaseModel):
         sharing = 2 if len(self.addresses) > 1 else 1
         if asked.failure and asked.failure.kind == "unreached":
             pause_s = UNREACHED_S
+        elif pace.stated:
+            pause_s = pace.serves_s
         elif asked.failures:
             back_off_s = FIRST_BACK_OFF_S * 4 ** min(asked.failures - 1, 8)
             pause_s = min(back_off_s, sharing * pace.serves_s)

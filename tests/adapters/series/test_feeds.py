@@ -116,6 +116,14 @@ def test_a_download_serves_four_hours_but_each_new_day_is_planned_on_a_new_one(n
     assert values(planner(**rolling), url=url) == {6}
 
 
+@pytest.mark.parametrize("pace", [{}, {"retry_s": 300}], ids=["site", "control room"])
+def test_a_stated_time_between_downloads_replaces_the_usual_one(net, planner, pace):
+    url = net.serve(csv(4), csv(5)).url
+    for minutes, kw in ((0, 4), (29, 4), (30, 5)):
+        net.now = DAY.start + minutes * MINUTE
+        assert values(planner(**pace), url=url, refresh_minutes=30) == {kw}
+
+
 def test_a_limit_is_read_with_each_plan(net, planner):
     source = SeriesSource(url=net.serve(csv(100), csv(30)).url)
     assert [planner().limit(source, DAY).max() for _ in range(2)] == [100, 30]
