@@ -97,7 +97,9 @@ def main() -> None:
     for path, column, what in columns(arguments.data):
         group = "chosen" if column in CHOSEN_ON else "unseen"
         if arguments.only in (None, group):
-            history = SeriesLoader(calendar).whole(SeriesSource(file=path, column=column), "power")
+            unit = "kW" if "simbench" in path.name else None
+            source = SeriesSource(file=path, column=column, unit=unit)
+            history = SeriesLoader(calendar).whole(source, "power")
             kind: Kind = "load" if what == "load" else "renewable"
             steps, seconds = year(history, kind, calendar)
             cells = [f"{x:.1f}" for x in (*scores(steps, kind, what == "pv"), seconds * 1000)]

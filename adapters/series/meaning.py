@@ -1,7 +1,8 @@
 """Whether a file that a config names holds power or energy, and its values in kW or per MWh.
 
 Over an hour, kW and kWh are the same number. At any other step, the file or the config must say
-which it is.
+which it is. A config that has always been read as kW still is, with a warning, unless its header
+suggests that this was wrong.
 """
 
 import logging
@@ -25,7 +26,6 @@ COUNTER_ADVICE = f"is a counter, but gives no unit of energy; {setting('unit', '
 
 _POWER = re.compile(r"\bpower\b|leistung|vermogen|puissance|potencia|potenza|\beffekt")
 _ENERGY = re.compile(r"energ|consum|conso\b|usage|verbr|volume|yield|ertrag|arbeit")
-_PLANT = re.compile(r"\b(load|demand|pv|solar|wind|forecast)\d*\b")
 
 
 def in_market_units(parsed: ParsedFile, source: SeriesSource, quantity: Quantity) -> Series:
@@ -64,7 +64,7 @@ def _power_or_energy(parsed: ParsedFile, source: SeriesSource) -> str:
         return parsed.unit or "kW"
     doubt = f"{parsed.column!r} gives no unit, and its step is {step / 60:g} minutes"
     advice = setting("unit", "kW", "kWh")
-    if abs(source.scale) == 1 and (names_energy or not _PLANT.search(name)):
+    if abs(source.scale) == 1 and names_energy:
         raise InputError(f"{doubt}, so it may be power or energy; {advice}")
     log.warning(
         "%s: %s; it is taken as kW, as its key says; to be sure, %s", _place(source), doubt, advice

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,28 +21,34 @@ from tieline_core.sources import Layout
 _ROWS_THAT_SUGGEST_A_COUNTER = 3
 
 
-def read_net_kw(path: Path, layout: Layout, export_column: str | None, scale: float) -> Series:
+class MeterFile(NamedTuple):
+    kw: Series
+    estimated: tuple[Series, ...]
+    """The intervals that were filled in, or that the file marks as not measured."""
+
+
+def read_meter_file(
+    path: Path, layout: Layout, export_column: str | None, scale: float
+) -> MeterFile:
     """The site's net purchase, from one column or from a column for each direction."""
-    net = _read_kw(path, layout)
+    net, estimated = _read_kw(path, layout)
     if export_column:
-        sold = _read_kw(path, layout.model_copy(update={"column": export_column}))
-        _, ours, theirs = np.intersect1d(net.starts, sold.starts, return_indices=True)
+        sold, also_estimated = _read_kw(path, layout.model_copy(update={"column": export_column}))
         if np.array_equal(net.values, sold.values) and net.values.any():
             raise InputError(
                 "is the column of imports too; name that with --column", path, export_column
             )
-        kw = net.values[ours] - np.abs(sold.values[theirs])
-        net = Series(net.starts[ours], net.ends[ours], kw, net.unit)
+        net, estimated = _less(net, sold), estimated + also_estimated
     if not (np.abs(net.values * scale) <= LARGEST_KW).all():
         raise InputError("has values that no tie can carry; check --unit and --scale", path)
-    return replace(net, values=net.values * scale)
+    return MeterFile(replace(net, values=net.values * scale), estimated)
 
 
 def corrections(
-    store: BillingRecords, site: str, net_kw: Series, now: datetime, unmetered_kw: float
+    store: BillingRecords, site: str, file: MeterFile, now: datetime, unmetered_kw: float
 ) -> Iterator[Correction]:
     """One correction for each billing day in which the file covers a whole step that has ended."""
-    if not len(net_kw):
+    if not len(net_kw := file.kw):
         return
     first, last = (datetime.fromtimestamp(s, UTC) for s in (net_kw.starts[0], net_kw.ends[-1]))
     margin = timedelta(days=26)  # The longest day that a horizon can have, and any zone's offset.
@@ -54,6 +61,8 @@ def corrections(
         usable = (covered == 1) & (edges[1:] <= now.timestamp())
         if usable.any():
             exact = np.isin(edges[:-1], net_kw.starts) & np.isin(edges[1:], net_kw.ends)
+            for estimated in file.estimated:
+                exact &= estimated.means(edges)[1] == 0
             energy_kwh = np.where(usable, kw * grid.step_hours, np.nan)
             stored = checked_readings(store, day, store.commitments(day), unmetered_kw)[site]
             yield Correction(site, grid, stored, energy_kwh, ~exact)
@@ -77,14 +86,27 @@ def contradiction(found: list[Correction]) -> str | None:
     return None
 
 
-def _read_kw(path: Path, layout: Layout) -> Series:
-    reading = read_file(path, layout)
-    series = replace(reading.series, unit=reading.unit)
-    with located(path, reading.column):
+def _less(bought: Series, sold: Series) -> Series:
+    """The two columns may have other intervals, where only one bridges an odd reading."""
+    edges = np.unique(np.concatenate([bought.starts, bought.ends, sold.starts, sold.ends]))
+    (bought_kw, has_bought), (sold_kw, has_sold) = bought.means(edges), sold.means(edges)
+    both = (has_bought == 1) & (has_sold == 1)
+    return Series(
+        edges[:-1][both], edges[1:][both], (bought_kw - np.abs(sold_kw))[both], bought.unit
+    )
+
+
+def _read_kw(path: Path, layout: Layout) -> MeterFile:
+    parsed = read_file(path, layout)
+    series = replace(parsed.series, unit=parsed.unit)
+    with located(path, parsed.column):
         if series.unit is None:
             raise InputError("gives no unit; add --unit kWh or --unit kW")
+        if layout.cumulative and not is_energy(series.unit):
+            raise InputError(f"is in {series.unit}, but a counter counts energy; add --unit kWh")
         rises = np.diff(series.values)
         rising = len(series) >= _ROWS_THAT_SUGGEST_A_COUNTER and rises.min() >= 0 and rises.any()
-        if layout.cumulative is None and is_energy(series.unit) and rising:
+        may_count = parsed.looks_cumulative or (is_energy(series.unit) and rising)
+        if layout.cumulative is None and may_count:
             raise InputError("only rises; add --cumulative for a counter, or else --no-cumulative")
-        return converted(series, "power")
+        return MeterFile(converted(series, "power"), (parsed.estimated,))

@@ -38,22 +38,22 @@ def add_to(commands: Commands) -> None:
 
 
 def _import_readings(arguments: argparse.Namespace) -> None:
-    from pso_coordinator.billing.meter_import import contradiction, corrections, read_net_kw
+    from pso_coordinator.billing.meter_import import contradiction, corrections, read_meter_file
     from pso_coordinator.config import load_coordinator
     from pso_coordinator.runtime.store import read_only
     from tieline_core.series import local_text
 
     config, folder = load_coordinator(arguments.config)
     site, file = arguments.site, arguments.file
-    net_kw = read_net_kw(
+    export = read_meter_file(
         file, layout_from(arguments, file), arguments.export_column, arguments.scale
     )
     with read_only(folder) as store:
-        found = list(corrections(store, site, net_kw, datetime.now(UTC), config.unmetered_kw))
+        found = list(corrections(store, site, export, datetime.now(UTC), config.unmetered_kw))
     if not found and site not in config.sites:
         raise InputError(f"{site!r} is not on the roster: {', '.join(config.sites)}")
     if not found:
-        ends = (*net_kw.starts[:1], *net_kw.ends[-1:])
+        ends = (*export.kw.starts[:1], *export.kw.ends[-1:])
         span = " to ".join(local_text(at, config.horizon.timezone) for at in ends) or "empty"
         raise InputError(f"covers no whole step for which {site} is billed ({span})", file)
     if not arguments.overrule and (doubt := contradiction(found)):

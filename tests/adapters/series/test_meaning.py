@@ -56,13 +56,19 @@ def test_a_unit_in_a_label_or_a_code_is_converted_once(name, settings, by_hand, 
 
 @pytest.mark.parametrize(
     "header",
-    ["time,value", "time,Verbrauch", "time,PV energy", "Connection 50 kW\ntime,value", ""],
+    ["time,Verbrauch", "time,PV energy", "Connection 50 kW\ntime,consumption"],
 )
 def test_no_unit_at_a_quarter_hour_is_asked_for(source, header):
     text = csv(header, [2] * 96)
     with pytest.raises(InputError, match=r'power or energy; set unit = "kW" or "kWh"'):
         kw(source(text))
     assert (kw(source(text, unit="kW")), kw(source(text, unit="kWh"))) == ({2}, {8})
+
+
+@pytest.mark.parametrize("header", ["time,value", "Connection 50 kW\ntime,value", ""])
+def test_a_header_that_says_nothing_is_read_by_its_key_with_a_warning(source, caplog, header):
+    assert kw(source(csv(header, [2] * 96))) == {2}
+    assert 'set unit = "kW" or "kWh"' in caplog.text
 
 
 def test_no_unit_is_needed_where_it_cannot_be_energy_or_makes_no_difference(source, caplog):

@@ -177,7 +177,7 @@ def test_any_history_gives_an_ordered_finite_band(kind, shape, count, ago, size,
 
 @pytest.mark.parametrize(("what", "column"), [("load", "G4-A"), ("pv", "PV5"), ("wind", "WP8")])
 def test_a_real_year_beats_both_naive_forecasts_and_keeps_its_confidence(shared, what, column):
-    source = SeriesSource(file=shared / f"data/simbench-2016-{what}.csv", column=column)
+    source = SeriesSource(file=shared / f"data/simbench-2016-{what}.csv", column=column, unit="kW")
     kind = "load" if what == "load" else "renewable"
     steps, _ = year(SeriesLoader(CALENDAR).whole(source, "power"), kind, CALENDAR)
     error, latest_day, last_week, _, _, covered, *_ = scores(steps, kind, what == "pv")

@@ -136,6 +136,13 @@ def test_an_export_makes_a_provisional_statement_final_once(run, room, export, f
     assert out.splitlines()[1] == total
 
 
+def test_a_gap_that_the_file_fills_is_marked_on_the_statement(run, room, export):
+    file = export("kW", lambda hour: "" if hour == 22 else true_kw(hour))
+    assert run("import-readings", "mill", file, "--gaps", "hold")[0] == 0
+    assert mills_bill(room) == CORRECTED
+    assert "1 step(s) interpolated" in dict(room.store.statements(*["2025-10-26"] * 2))["mill"].note
+
+
 def test_a_dry_run_and_a_measured_day_change_nothing(run, room, export):
     code, out = run("import-readings", "mill", export("kW", true_kw), "--dry-run")
     assert (code, out.splitlines()[1].split()) == (
