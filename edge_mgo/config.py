@@ -21,6 +21,16 @@ from tieline_core.settings import LocalPath
 from tieline_core.timegrid import Calendar
 
 
+class OwnerPageSettings(PageSettings):
+    allow_overrides: bool = False
+
+    @model_validator(mode="after")
+    def _steering_needs_a_login(self) -> Self:
+        if self.allow_overrides and not self.token_file:
+            raise ValueError("allow_overrides needs a token_file to log in with")
+        return self
+
+
 class SiteConfig(Plant):
     """With no `[broker]` the site runs alone; with no `[load]` it forecasts its own."""
 
@@ -31,7 +41,7 @@ class SiteConfig(Plant):
     broker: BrokerSettings | None = None
     control: Control = Field(default_factory=Control)
     monitor: MonitorSettings = Field(default_factory=MonitorSettings)
-    page: PageSettings | None = None
+    page: OwnerPageSettings | None = None
     state_dir: LocalPath | None = None
     simulation: SimulationSettings | None = None
 

@@ -5,7 +5,7 @@ be sent and stored.
 """
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 
@@ -19,10 +19,11 @@ from edge_mgo.control.timing import clamp
 from edge_mgo.market.allowances import Allowances, for_the_rest
 from edge_mgo.market.layers import Job, Layers
 from edge_mgo.market.rolling import Rolling
-from edge_mgo.market.schedules import Schedules
+from edge_mgo.market.schedules import Held, Schedule, Schedules
 from edge_mgo.market.signal import HeardSignal
 from edge_mgo.planning.plan import Plan
 from edge_mgo.records.kinds import Record, Saved
+from edge_mgo.records.planned import Planned
 from edge_mgo.records.recorder import Recorder
 from tieline_core.market import LARGEST_KW
 from tieline_core.messages import (
@@ -71,7 +72,9 @@ class Site:
             config.market,
             may_roll=control.rolling,
         )
-        self.controller = Controller(plant, config.horizon, control, saved.checkpoint.gensets)
+        self.controller = Controller(
+            plant, config.horizon, control, saved.checkpoint.gensets, saved.overrides
+        )
         self.refused = 0
         self.last_refusal: str | None = None
         self._recorder = Recorder(config, saved.checkpoint)
@@ -100,6 +103,7 @@ class Site:
                 self.config.horizon.day_at(now.wall), now.wall
             )
         self.layers.expire(now)
+        self._outputs.records += controller.overrides.advance(now)
         controller.observe(now, polls)
         if now.doubt or not controller.operating:
             return self.steer(now)
@@ -201,7 +205,7 @@ class Site:
     def planned(self, job: Job, plan: Plan, warnings: list[str], now: Now) -> None:
         answer, schedule = self.layers.planned(job, plan, warnings, now)
         self._send(answer)
-        self._outputs.records += [schedule] if schedule else []
+        self._keep([schedule] if schedule else [])
 
     def planning_failed(self, job: Job, problem: str, now: Now) -> None:
         self._send(self.layers.planning_failed(job, problem, now))
@@ -217,7 +221,7 @@ class Site:
         match message:
             case Award():
                 ack, news = layers.day_ahead.awarded(message, now, self._obstacle(now))
-                outputs.records += news
+                self._keep(news)
                 outputs.once_stored.append(ack)
                 if news:
                     log.info("holds the award for %s (run %d)", message.market, message.run)
@@ -242,6 +246,10 @@ class Site:
                     self._twin_s = now.monotonic_s
             case _:
                 raise RefusedError(f"a {message.kind} is not for a site")
+
+    def _keep(self, news: Sequence[Held | Schedule]) -> None:
+        steps = [Planned(each, self.config.plant) for each in news if isinstance(each, Schedule)]
+        self._outputs.records += [*news, *steps]
 
     def _send(self, message: Message | None) -> None:
         if message:

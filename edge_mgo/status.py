@@ -3,17 +3,22 @@
 from collections.abc import Iterator, Mapping
 from datetime import datetime
 
+from pydantic import Field
+
 from adapters.host.monitor import Metric
 from adapters.host.service import Addresses
+from edge_mgo.assets.override import Override
 from edge_mgo.assets.plant import LOAD
 from edge_mgo.control.controller import Controller
+from edge_mgo.control.reasons import Reasons
+from edge_mgo.market.bidder import STILL_LEARNING
+from edge_mgo.market.price import Price, price_now
 from edge_mgo.site import Site
 from tieline_core.alarms import Alarm
 from tieline_core.market import Cost
 from tieline_core.settings import Table
 from tieline_core.timekeeping import Now
 
-BEYOND_BAND = 1.05
 UNBALANCED = 0.01
 """Of the tie limit, or of 100 kW if that is more."""
 
@@ -31,6 +36,9 @@ class DeviceStatus(Table):
     age_s: float | None
     engine: str | None = None
     """Where a generator that can stop is in its sequence."""
+    role: str = ""
+    why: str | None = None
+    """For an asset, why it does what it does."""
 
 
 class DayStatus(Table):
@@ -69,10 +77,17 @@ class SiteStatus(Table):
     last_refusal: str | None
     rolling: RollingStatus | None = None
     """`None` unless the site follows a rolling plan."""
+    price: Price | None = None
+    overrides: list[Override] = Field(default_factory=list)
+    learning: list[str] = Field(default_factory=list)
+    """What the site cannot forecast yet. Until it can, it does not bid."""
 
 
 def conditions(site: Site, now: Now, write_errors: Mapping[str, str]) -> dict[str, str | None]:
-    """Each alarm's key, with its text if it is raised."""
+    """Each alarm's key, with its text if it is raised.
+
+    An alarm is something that a person must mend. A forecast that turns out wrong is not.
+    """
     controller, decision = site.controller, site.controller.decision
     found = {"clock": now.doubt, "planner": site.layers.problem}
     if site.has_twin(now):
@@ -84,7 +99,8 @@ def conditions(site: Site, now: Now, write_errors: Mapping[str, str]) -> dict[st
         trouble = _device_trouble(controller, name, write_errors.get(name))
         if name in controller.readings:
             trouble = controller.gensets.trouble(name, now.wall) or trouble
-        found[f"device:{name}"] = trouble and f"{name} {trouble}"
+        is_out = name in controller.supervisor.out
+        found[f"device:{name}"] = f"{name} {trouble}" if trouble and not is_out else None
     found |= {
         f"config:{key}": words for key, words in controller.supervisor.ratings.mistakes.items()
     }
@@ -97,9 +113,6 @@ def conditions(site: Site, now: Now, write_errors: Mapping[str, str]) -> dict[st
         )
     if controller.state.islanded and not site.config.is_always_an_island:
         found["island"] = "the tie breaker is open; balancing locally with no trade"
-    if decision and abs(decision.level or 0) > BEYOND_BAND:
-        side = "above" if (decision.level or 0) > 0 else "below"
-        found["band"] = f"net load is {side} its forecast band; the tie, then spare plant, take it"
     if decision and abs(kw := decision.unbalanced_kw) > UNBALANCED * max(
         site.config.tie_limit_kw, 100
     ):
@@ -132,6 +145,8 @@ def _device_trouble(controller: Controller, name: str, write_error: str | None) 
 
 
 def _state(controller: Controller, name: str) -> str:
+    if name in controller.supervisor.out:
+        return "out"
     if name in controller.readings and name in controller.findings:
         return "misreading"
     if name in controller.supervisor.assets:
@@ -150,13 +165,14 @@ def _market_conditions(site: Site, now: Now) -> dict[str, str | None]:
         site.schedules.by_day | ({today: followed} if followed else {})
     ).items():
         if market >= today:
-            words = [each.words(schedule.plan.grid) for each in schedule.plan.shortfalls[:3]]
-            found[f"shortfall:{market}"] = "; ".join(words)
+            ahead = [s for s in schedule.plan.shortfalls if s.is_overload and s.end > now.wall]
+            found[f"shortfall:{market}"] = "; ".join(s.words(schedule.plan.grid) for s in ahead[:3])
             found[f"data:{market}"] = "; ".join(schedule.warnings)
     for market, held in site.schedules.held.items():
         if market >= today and held.refusal:
             found[f"award:{market}"] = f"refused the award for {market}: {held.refusal}"
-    if declined and declined[0] >= today and not site.config.control.observe_only:
+    is_intended = site.config.control.observe_only or (declined and declined[1] == STILL_LEARNING)
+    if declined and declined[0] >= today and not is_intended:
         found["market"] = f"stayed out of the market for {declined[0]}: {declined[1]}"
     return found
 
@@ -166,7 +182,14 @@ def status_of(
 ) -> SiteStatus:
     controller, decision, calendar = site.controller, site.controller.decision, site.config.horizon
     setpoints = controller.state.setpoints or (decision.setpoints if decision else {})
-    devices = {}
+    followed, price = site.layers.followed(now.wall), price_now(site.layers, now)
+    plan, prices = (
+        followed.plan if followed else None,
+        (price.buy_per_mwh, price.sell_per_mwh) if price else None,
+    )
+    reasons = Reasons(controller, plan, now.wall, prices, site.config.control.observe_only)
+    devices, roles = {}, site.config.roles()
+    assets = {asset.name: asset for asset in site.config.assets}
     for name, polled in controller.polls.items():
         reading = controller.readings.get(name)
         devices[name] = DeviceStatus(
@@ -176,6 +199,8 @@ def status_of(
             setpoint_kw=setpoints.get(name),
             age_s=now.monotonic_s - polled.asked_s if polled.reading else None,
             engine=genset.state.phase if (genset := controller.gensets.sets.get(name)) else None,
+            role=roles[name][0],
+            why=reasons.of(assets[name]) if name in assets else None,
         )
     today = calendar.day_at(now.wall)
     return SiteStatus(
@@ -193,6 +218,9 @@ def status_of(
         refused_messages=site.refused,
         last_refusal=site.last_refusal,
         rolling=_rolling(site, now),
+        price=price,
+        overrides=controller.overrides.standing,
+        learning=plan.unknown if plan else [],
     )
 
 

@@ -78,6 +78,13 @@ def as_json(document: object, status: int = 200) -> web.Response:
     return web.Response(body=body, status=status, content_type="application/json")
 
 
+def as_csv(text: str, name: str) -> web.Response:
+    """A download. Without the byte-order mark, Excel misreads accented letters."""
+    headers = {"Content-Disposition": f'attachment; filename="{name}.csv"'}
+    body = text.encode("utf-8-sig")
+    return web.Response(body=body, headers=headers, content_type="text/csv", charset="utf-8")
+
+
 def _read_assets(static: Path) -> dict[str, bytes]:
     """Once, so that a request can name no other file and an upgrade cannot mix two versions."""
     assets = {

@@ -1,7 +1,7 @@
 """A battery. Its power is positive when it discharges."""
 
 from collections.abc import Iterator, Sequence
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -179,15 +179,18 @@ class Battery(GridFormer):
             model.require(charge / pu(self.charge_kw) + discharge / pu(self.discharge_kw) <= 1)
         return Formulation(net, throughput, stored)
 
-    def _energy_at(self, model: Model, soc: float) -> float:
-        return float(model.pu((soc - self.start_soc) * self.capacity_kwh))
+    def _energy_at(self, model: Model, soc: float | Vector) -> Any:
+        return model.pu((soc - self.start_soc) * self.capacity_kwh)
 
     def _limit_charge(self, model: Model, bottom: Expression, top: Expression) -> None:
         least, most = (self._energy_at(model, soc) for soc in (self.floor_soc, self.soc_max))
         if not model.is_bound:
+            wanted = least
+            if asked := model.overridden.get(self.name):
+                wanted = self._energy_at(model, asked.backup_soc.clip(min=self.floor_soc))
             penalty = OUTSIDE_SOC_LIMITS_PER_HOUR * model.hours
             over, under = (model.slack(penalty, penalty.shape) for _ in range(2))
-            model.require(top <= most + over, bottom >= least - under)
+            model.require(top <= most + over, bottom >= wanted - under)
         if model.elastic or model.is_bound:
             # A battery that starts outside its limits may stay there, but goes no further out.
             model.require(top <= max(most, 0), bottom >= min(least, 0))
@@ -197,10 +200,12 @@ class Battery(GridFormer):
     ) -> None:
         """Scenario 0 ends the horizon at the target, and the others within the band around it."""
         high, low, above, below = (model.slack(OFF_FINAL_ENERGY) for _ in range(4))
+        asked = model.overridden.get(self.name)
+        target = max(self.end_soc, asked.backup_soc[-1]) if asked else self.end_soc
         model.require(
-            expected == self._energy_at(model, self.end_soc) + high - low,
-            highest <= self._energy_at(model, self.end_soc * (1 + self.end_band)) + above,
-            lowest >= self._energy_at(model, self.end_soc * (1 - self.end_band)) - below,
+            expected == self._energy_at(model, target) + high - low,
+            highest <= self._energy_at(model, target * (1 + self.end_band)) + above,
+            lowest >= self._energy_at(model, target * (1 - self.end_band)) - below,
         )
 
     def misses(

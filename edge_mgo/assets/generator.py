@@ -140,12 +140,14 @@ class Generator(GridFormer):
         hi[t] - lo[t-1] <= ramp_up dt        hi[t-1] - lo[t] <= ramp_down dt
         """
         power, pu = model.matrix(), model.pu
-        lo, hi = model.envelope(power)
+        (lo, hi), asked = model.envelope(power), model.overridden.get(self.name)
         if not model.is_rolling:
             least, most = (np.full(lo.shape, kw) for kw in self.range_kw)
             if not (self.can_stop and model.is_bound):
                 previous_kw = self.initial_state.previous_kw
                 least[0, 0], most[0, 0] = self.reach_kw(previous_kw, model.step_hours)
+            if asked:
+                least[0, asked.out] = 0.0
             model.require(lo >= pu(least), hi <= pu(most))
         model.pay(power, *self.cost_terms)
 
@@ -157,6 +159,9 @@ class Generator(GridFormer):
             leap_up = pu(max(self.running_kw[0] - up, 0.0)) * starts[:, 1:]
         elif self.running_cost_per_h:
             model.pay(np.ones(lo.shape), pu(KW_PER_MW * self.running_cost_per_h))
+        if asked:
+            further = pu(asked.leaps_kw((down, up), self.range_kw))
+            leap_down, leap_up = leap_down + further[:1], leap_up + further[1:]
 
         limits: list[tuple[Expression, float | None]] = []
         if len(model.hours) > 1 and not (self.can_stop and model.is_bound):

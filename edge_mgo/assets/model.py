@@ -4,9 +4,11 @@ The planner and the backtest's bound each implement it with cvxpy. Assets use on
 and arithmetic, so the idle daemon can import them without loading a solver.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+from edge_mgo.assets.override import Overridden
 from tieline_core.arrays import Matrix, Vector
 
 Expression = Any
@@ -42,6 +44,8 @@ class Model(Protocol):
     """Where it costs the same, charge sooner, since a battery may take less as it fills."""
     price_unit: float
     """The dearest price or cost in the model."""
+    overridden: Mapping[str, Overridden]
+    """What the owner asks, by asset. The planner itself sets the powers of those steps."""
 
     def pu(self, kw: Any) -> Any:
         """A power or an energy in the model's own units."""

@@ -53,10 +53,18 @@ def _in_words(status: "SiteStatus") -> str:
         heading += f"\nRolling plan: made {how} at {rolling.made.astimezone(zone):%H:%M}"
         if rolling.price_per_mwh is not None:
             heading += f"; balancing price {rolling.price_per_mwh:z,.2f} per MWh"
+    if price := status.price:
+        both = f"buys at {price.buy_per_mwh:z,.2f} and sells at {price.sell_per_mwh:z,.2f}"
+        heading += f"\nPrice: {both} per MWh"
+    if status.learning:
+        heading += f"\nLearning {', '.join(status.learning)}: no bids until a day is measured"
     if status.last_refusal:
         heading += f"\nDropped {status.refused_messages} message(s); last: {status.last_refusal}"
     days = "\n".join(_day(day, zone) for day in status.days)
-    return "\n\n".join([heading, aligned(rows), days, in_words(status.alarms, status.timezone)])
+    whys = [f"{name}: {device.why}" for name, device in status.devices.items() if device.why]
+    whys += [f"Override {o.number}: {o.words(status.timezone)}" for o in status.overrides]
+    parts = heading, aligned(rows), "\n".join(whys), days, in_words(status.alarms, status.timezone)
+    return "\n\n".join(filter(None, parts))
 
 
 def _day(day: "DayStatus", zone: ZoneInfo) -> str:

@@ -6,10 +6,11 @@ against each other, decides, and turns the decision into orders.
 
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
 
+from edge_mgo.assets.override import Override
 from edge_mgo.assets.plant import Plant
 from edge_mgo.control.dispatch import decide
 from edge_mgo.control.genset import GensetState
@@ -19,6 +20,7 @@ from edge_mgo.control.measurement import Measurement
 from edge_mgo.control.meters.evidence import Finding
 from edge_mgo.control.meters.movecheck import MoveTest
 from edge_mgo.control.meters.screening import Polled, Screen
+from edge_mgo.control.overrides import Overrides
 from edge_mgo.control.settings import Control
 from edge_mgo.control.snapshot import Decision, Guidance, Snapshot
 from edge_mgo.control.state import ControlState, Setpoints
@@ -42,6 +44,7 @@ class Controller:
         calendar: Calendar,
         control: Control,
         gensets: Mapping[str, GensetState] | None = None,
+        overrides: Sequence[Override] = (),
     ) -> None:
         self._plant, self._calendar, self._control = plant, calendar, control
         timing = Timing.of(control.cycle_s, control.lag_s, control.response_s)
@@ -49,6 +52,7 @@ class Controller:
         self.supervisor = Supervisor(plant, timing, control)
         self.measurement = Measurement(plant, timing, control, self.supervisor)
         self.gensets = Gensets(plant, timing, gensets or {})
+        self.overrides = Overrides(plant, calendar.timezone, overrides)
         self.limits = TieLimits(plant, calendar)
         self._start_hours = plant.bridging_hours and plant.bridging_hours + control.cycle_s / 3600
         self.polls: Mapping[str, Polled] = {}
@@ -70,9 +74,10 @@ class Controller:
 
     @property
     def trusted(self) -> dict[str, Reading]:
-        """The readings to steer by."""
+        """The readings to steer by. An asset that is out of service and silent gives nothing."""
         wrong = self.measurement.set_aside.union(self.supervisor.findings)
-        return {name: reading for name, reading in self.readings.items() if name not in wrong}
+        sound = {name: reading for name, reading in self.readings.items() if name not in wrong}
+        return sound | {n: Reading(0.0) for n in self.supervisor.out if n not in self.readings}
 
     @property
     def run_requests(self) -> dict[str, bool]:
@@ -90,6 +95,7 @@ class Controller:
             idle=self.supervisor.lastingly_idle,
             range_kw=self.supervisor.range_kw(),
             capacity_kwh=dict(self.supervisor.ratings.capacity_kwh),
+            overrides=self.overrides.standing,
         )
 
     def observe(self, now: Now, polls: Mapping[str, Polled]) -> None:
@@ -99,7 +105,8 @@ class Controller:
         self.operating = not (first and now.is_set and now.wall < first)
         self.measurement.tie_range_kw = self.limits.at(now.wall)
         steering = self.operating and not self._control.observe_only
-        self.gensets.observe(now.wall, self.readings, self._monitored, steering=steering)
+        out = self.overrides.out.keys() - {self.supervisor.slack}
+        self.gensets.observe(now.wall, self.readings, self._monitored, out, steering=steering)
         if not self.operating:
             self.state, self.decision = ControlState.at_start_of_operation(self._plant), None
             self._supervise(now_s, steering=False)
@@ -133,7 +140,7 @@ class Controller:
         self.limits.note(guidance.plan)
         self.measurement.tie_range_kw = self.limits.at(now.wall)
         snapshot, gensets = self._snapshot(now), self.gensets
-        plant = self.supervisor.usable_plant(snapshot.readings)
+        plant = self.overrides.applied_to(self.supervisor.usable_plant(snapshot.readings))
         decision = decide(gensets.as_they_stand(plant), snapshot, guidance)
         if gensets.sets and not self._control.observe_only:
             site_kw = self.measurement.site_kw
@@ -153,6 +160,7 @@ class Controller:
             importing=bool(decision and (decision.tie_kw or 0.0) > 0),
             uncovered_kw=decision.unbalanced_kw if decision else 0.0,
             steering=steering,
+            taken_out=self.overrides.out,
         )
         unavailable = self.gensets.unavailable
         self.supervisor.observe(self.readings, self._monitored, unavailable, self.state, situation)
@@ -180,6 +188,7 @@ class Controller:
             last_kw=self._before_test[0].setpoints if self._before_test else {},
             last_were_wrong=checks.tie_failed_test,
             start_hours=self._start_hours,
+            held_kw=self.overrides.hold_kw,
         )
 
     def _test_orders(self, test: MoveTest, decision: Decision, held: Setpoints) -> Setpoints:

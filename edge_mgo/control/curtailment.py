@@ -32,7 +32,8 @@ class Curtailment:
         # is raised in small steps, each of which shows whether there is more.
         top_kw = float(plan.possible_kw(unit.name, step).max()) if plan else 0.0
         hoped_kw = max(top_kw, _a_little_more(self.measured_kw))
-        self.ceiling_kw = hoped_kw if potential_kw is None else max(potential_kw, 0.0)
+        offered_kw = hoped_kw if potential_kw is None else max(potential_kw, 0.0)
+        self.ceiling_kw = min(offered_kw, snapshot.held_kw.get(unit.name, offered_kw))
         """The most that it may give in the next cycle."""
 
     def allocation(self, mix: Vector) -> Allocation:

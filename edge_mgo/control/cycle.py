@@ -35,6 +35,12 @@ class Cycle:
             for name, asset in self.assets.items()
             if isinstance(asset, Renewable)
         }
+        self.held_kw = {
+            name: kw
+            for name, kw in snapshot.held_kw.items()
+            if snapshot.demand and name != snapshot.slack and name not in self.capped
+        }
+        """The owner's setpoints. None is held while its effect on the site cannot be seen."""
 
     def aim_kw(self, tie_kw: Range) -> Range:
         """The part of the tie's range that also keeps the site's part of the shared connection."""
@@ -45,7 +51,9 @@ class Cycle:
         if name in self.capped:
             return self.capped[name].allocation(mix)
         planned_kw = np.zeros(len(mix))
-        if self.plan and name in self.plan.power_kw:
+        if name in self.held_kw:
+            planned_kw += self.held_kw[name]
+        elif self.plan and name in self.plan.power_kw:
             planned_kw = self.plan.power_kw[name][:, self.step]
         return Allocation.of(planned_kw, mix, *self.limits_kw(name, self.moment(name)))
 

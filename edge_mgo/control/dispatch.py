@@ -6,6 +6,8 @@
    answers no price also keeps within its part of the shared connection, as far as it can.
 3. Spare plant takes the rest, and covers whatever an asset fails to deliver.
 
+A setpoint that the owner holds takes the place of step 1, and is the last to move in step 3.
+
 This module takes step 1, and `holding` the other two.
 """
 
@@ -35,6 +37,18 @@ _AT_ITS_END = 0.98
 
 def decide(plant: Plant, snapshot: Snapshot, guidance: Guidance) -> Decision:
     """`plant` has the assets that can be steered now, and the slack. The plan covers the moment."""
+    decision = _by_rule(plant, snapshot, guidance)
+    if not snapshot.held_kw:
+        return decision
+    setpoints = dict(decision.setpoints)
+    for unit in plant.renewables:
+        if unit.name in setpoints and unit.name in snapshot.held_kw:
+            cap_kw, held_kw = setpoints[unit.name], snapshot.held_kw[unit.name]
+            setpoints[unit.name] = held_kw if cap_kw is None else min(cap_kw, held_kw)
+    return replace(decision, setpoints=setpoints)
+
+
+def _by_rule(plant: Plant, snapshot: Snapshot, guidance: Guidance) -> Decision:
     plan, demand = guidance.plan, snapshot.demand
     if demand is None:
         return without_tie_reading(plant, plan, snapshot)
@@ -75,7 +89,9 @@ def _offer(cycle: Cycle, name: str, plan: RollingPlan) -> tuple[Allocation, Rang
     asset, moment = cycle.assets[name], cycle.moment(name)
     limits_kw = cycle.limits_kw(name, moment)
     if name not in plan.corridors or moment.planned_hours is None:
-        allocation = Allocation.of(np.zeros(1), ONE_SCENARIO, *limits_kw)
+        allocation = Allocation.of(
+            np.full(1, cycle.held_kw.get(name, 0.0)), ONE_SCENARIO, *limits_kw
+        )
         return allocation, allocation.envelope
     safe_kw, priced_kw = within_corridor(
         asset,
@@ -86,6 +102,8 @@ def _offer(cycle: Cycle, name: str, plan: RollingPlan) -> tuple[Allocation, Rang
         cycle_hours=moment.cycle_hours,
         limits_kw=limits_kw,
     )
+    if name in cycle.held_kw:
+        safe_kw = priced_kw = (clamp(cycle.held_kw[name], *safe_kw),) * 2
     return Allocation(safe_kw[0], limits_kw, safe_kw), priced_kw
 
 

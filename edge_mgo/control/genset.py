@@ -103,6 +103,25 @@ class Genset:
             self._enter("on load" if reading.engine == "running" else "off", at)
         self.is_available = reading is not None and not reading.tripped
 
+    def stand_down(self, at: datetime, reading: Reading | None) -> None:
+        """For a set that is out of service. It cools and stops, and is then asked for nothing.
+
+        The request is withdrawn even while it is silent, or it would start when it is switched on.
+        """
+        self._known |= bool(reading and reading.engine)
+        self.state = replace(_no_later_than(self.state, at), failures=0, failed=None)
+        engine, phase = reading.engine if reading else None, self.state.phase
+        cools = engine == "running" and self._takes_setpoint
+        if cools and phase == "on load":
+            self._enter("cooling", at)
+        elif phase == "stopping" and engine in ("stopped", "failed"):
+            self._enter("off", at)
+        elif self.request and not (cools and phase == "cooling" and not self._is_cool(at)):
+            self._enter("stopping", at)
+        in_manual = reading is not None and reading.in_auto is False
+        self.is_in_hand = self._known and self.state.phase != "off" and not in_manual
+        self.is_available, self.trouble = False, None
+
     def steer(self, at: datetime, call: Call) -> None:
         """While the set is silent, nobody can see what a change would do, so none is made."""
         if not (self.is_in_hand and self._is_heard and (self.is_available or self.request)):
@@ -124,7 +143,7 @@ class Genset:
                 self._enter("starting", at)
             elif call >= Call.ON and at >= free_at and self._is_warm(at):
                 self._enter("on load", at)
-        elif phase == "warming" or (phase == "cooling" and self._lasted(at, unit.cool_down_s)):
+        elif phase == "warming" or (phase == "cooling" and self._is_cool(at)):
             self._enter("stopping", at)
 
     def _follow(self, at: datetime, reading: Reading) -> None:
@@ -155,6 +174,9 @@ class Genset:
     def _is_warm(self, at: datetime) -> bool:
         phase = self.state.phase
         return phase == "cooling" or (phase == "warming" and self._lasted(at, self._unit.warm_up_s))
+
+    def _is_cool(self, at: datetime) -> bool:
+        return self._lasted(at, self._unit.cool_down_s)
 
     def _lasted(self, at: datetime, seconds: float) -> bool:
         return self.state.since is None or (at - self.state.since).total_seconds() >= seconds

@@ -66,6 +66,7 @@ class Gensets:
         # After a restart the plan in force may be an old one, so a running set is not let go yet.
         self._holds = {name: _Hold(each.is_on_load) for name, each in self.sets.items()}
         self._short, self._dark = Stopwatch(), Stopwatch()
+        self._out: Collection[str] = ()
 
     @property
     def states(self) -> dict[str, GensetState]:
@@ -87,6 +88,9 @@ class Gensets:
             return "was stopped because its minimum load had nowhere to go"
         return self.sets[name].trouble
 
+    def runs_out_of_plan(self, name: str) -> bool:
+        return name in self.sets and self._holds[name].is_held
+
     def taking_load(self, at: datetime) -> set[str]:
         """The sets that have only just come on load, or may do so in this cycle."""
         hours, runs = self._timing.pending_s / 3600, self.runs(at).items()
@@ -100,12 +104,17 @@ class Gensets:
         at: datetime,
         readings: Mapping[str, Reading],
         monitored: Collection[str],
+        out: Collection[str],
         *,
         steering: bool,
     ) -> None:
+        self._out = out
         for name, each in self.sets.items():
             if not steering:
                 each.mirror(at, readings.get(name))
+            elif name in out:
+                each.stand_down(at, readings.get(name))
+                self._holds[name] = _Hold(is_held=False)
             elif each.observe(at, readings.get(name), takes_setpoint=name not in monitored):
                 self._holds[name].is_held = True
 
@@ -126,11 +135,13 @@ class Gensets:
         """Returns true if a set has come on load or gone off it."""
         at, before = now.wall, [each.is_on_load for each in self.sets.values()]
         least_kw, plan = SHORTAGE * site_kw, None if snapshot.islanded else guidance.plan
-        planned = {name: self._planned(name, plan, at) for name in self.sets}
+        planned = {n: self._planned(n, plan, at, snapshot.held_kw.get(n)) for n in self.sets}
         needed = self._needed(now, decision.spare, guidance, planned, least_kw)
         if rescuer := self._rescuer(now, decision, guidance, snapshot, least_kw):
             needed[rescuer], self._holds[rescuer].is_held = Call.AT_ONCE, True
         for name, each in self.sets.items():
+            if name in self._out:
+                continue
             hold, call = self._holds[name], max(planned[name], needed.get(name, Call.OFF))
             too_much = each.is_on_load and _does_harm(name, decision, least_kw)
             if name in (snapshot.slack, rescuer):
@@ -143,8 +154,13 @@ class Gensets:
             each.steer(at, call)
         return before != [each.is_on_load for each in self.sets.values()]
 
-    def _planned(self, name: str, plan: Plan | None, at: datetime) -> Call:
-        if plan is None or name not in plan.running or self._holds[name].is_barred(at):
+    def _planned(self, name: str, plan: Plan | None, at: datetime, held_kw: float | None) -> Call:
+        """The owner's setpoint takes the place of the plan."""
+        if self._holds[name].is_barred(at):
+            return Call.OFF
+        if held_kw is not None:
+            return Call.ON if held_kw else Call.OFF
+        if plan is None or name not in plan.running:
             return Call.OFF
         running, grid = plan.running[name], plan.grid
         if running[grid.index_at(at)]:

@@ -24,10 +24,11 @@ def hold(
         def rank(name: str) -> tuple[float, ...]:
             asset = cycle.assets[name]
             last_resort = mode == "safe" and not (asset.keeps_running or name in capped)
-            return last_resort, *asset.merit[not short]
+            return name in cycle.held_kw, last_resort, *asset.merit[not short]
 
         return sorted(allocations, key=rank)
 
+    wanted_kw = {name: each.kw for name, each in allocations.items()}
     bind(allocations, merit_order, cycle.joints(allocations, demand_kw))
     limits, aim = tie_kw, cycle.aim_kw(tie_kw)
     least_kw, most_kw = aim
@@ -58,6 +59,7 @@ def hold(
         expected_flow_kw(allocations, demand_kw, deliveries),
         unbalanced_kw=unbalanced_kw,
         spare=spare,
+        moved_kw={name: each.kw - wanted_kw[name] for name, each in allocations.items()},
     )
 
 
@@ -95,7 +97,9 @@ def _most_kw(cycle: Cycle, name: str, allocation: Allocation, hours: float) -> f
 
     plan, at = cycle.plan, cycle.snapshot.at
     kw = allocation.limits[1] if name in cycle.capped else lasting_kw(hours)
-    if cycle.snapshot.islanded:
+    if name in cycle.held_kw and not cycle.assets[name].keeps_running:
+        kw = min(kw, allocation.kw)  # A set is started before the owner's setpoint gives way.
+    elif cycle.snapshot.islanded:
         kw = min(kw, 0.0) if name == FLEXIBLE_LOAD else kw
     elif isinstance(plan, RollingPlan) and not cycle.assets[name].keeps_running:
         kw = min(kw, allocation.envelope[1])

@@ -44,6 +44,8 @@ class Snapshot:
     """The last setpoints came from a wrong reading, so generators are not to hold them."""
     start_hours: float = 0.0
     """How long the plant must last while a generator is started, or 0 if none can stop."""
+    held_kw: Mapping[str, float] = field(default_factory=dict)
+    """The setpoints and caps that the owner holds."""
 
     @property
     def islanded(self) -> bool:
@@ -84,3 +86,5 @@ class Decision:
     """How the site answers a price, if it follows a rolling plan."""
     spare: Spare | None = None
     """For a site that has generators to start, if its demand is known."""
+    moved_kw: Mapping[str, float] = field(default_factory=dict)
+    """How far a limit has moved each asset from where its plan, price or owner would have it."""

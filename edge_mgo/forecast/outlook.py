@@ -26,6 +26,9 @@ PAPER_ERRORS = {"load": (0.1, 0.1), "renewable": (0.2, 0.1)}
 STARTING_ERRORS = {"load": (0.4, 0.4), "renewable": (1.0, 1.0)}
 """The same around a site's own forecast, which is poor in its first week."""
 
+LEAST_DAYS = 0.9
+"""The history that the site's own forecast needs. A day may have lost a few hours."""
+
 _NOTHING = Series.of([], 1, [])
 _STANDBY_SHARE_OF_PEAK = 0.05
 
@@ -48,6 +51,8 @@ class Outlook:
     range_kw: tuple[float, float]
     """What the quantity can be at all."""
     warning: str | None = None
+    is_known: bool = True
+    """False while the site's own forecast has too little history to be more than a guess."""
 
 
 def band_for(
@@ -104,6 +109,7 @@ def band_for(
         band_is_learnt=learnt_sides == 2,
         range_kw=(0.0 if lower.min() >= 0 else -np.inf, rated_kw or np.inf),
         warning="; ".join(inputs.warnings) or None,
+        is_known=given or (lesson is not None and lesson.days_known >= LEAST_DAYS),
     )
 
 
@@ -154,7 +160,7 @@ class _Inputs:
         elif self.past is None:
             error = InputError("is required, unless history_kw is given", field="forecast_kw")
         else:
-            error = InputError("nothing has been measured yet")
+            return None  # That is no fault in a new site.
         self._fail(error, "zero")
         return None
 

@@ -2,6 +2,7 @@
 
 - It bids only on a clock that agrees with the coordinator's.
 - A repeated quote gets the same bid.
+- It does not bid for a day that it cannot forecast.
 - A higher run replaces a lower one, never the reverse.
 """
 
@@ -24,6 +25,7 @@ from tieline_core.timekeeping import Now
 BID_DECIMALS = 3
 """Bids are rounded to the watt."""
 ATTEMPTS = 3
+STILL_LEARNING = "the site is new, and needs a day of readings to forecast from"
 
 
 @dataclass
@@ -38,6 +40,8 @@ class Session:
 @dataclass
 class Bidder:
     plant: Plant
+    binds: bool = True
+    """Whether a bid can become an award. Those of a clearing through the day cannot."""
     session: Session | None = None
     declined: tuple[str, str] | None = None
     """The last market that the site stayed out of, and why."""
@@ -81,6 +85,8 @@ class Bidder:
             return None
         if now.doubt:
             return self._withdraw(quote, now, now.doubt)
+        if self.binds and schedule.plan.unknown:
+            return self._withdraw(quote, now, STILL_LEARNING)
         before = {n: each for n, each in session.answered.items() if n == quote.round - 1}
         session.open_quote, session.answered = None, before | {quote.round: schedule}
         return self._bid(quote, schedule, now)

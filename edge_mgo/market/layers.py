@@ -82,6 +82,11 @@ class Layers:
         self._failed: JobKind | None = None
         self._remarked = False
 
+    @property
+    def knows_prices(self) -> bool:
+        """With no tariff and no market, a site plans at prices that it has made up."""
+        return bool(self._rules or self.schedules.held)
+
     def rolls(self, at: datetime) -> bool:
         """False from the invitation to a market that bills on awards until its trade has ended."""
         session, calendar = self.day_ahead.bidder.session, self.schedules.calendar
@@ -210,8 +215,8 @@ class Layers:
             return PlanInputs(task, plant, calendar, self._rules, latest, usual, *alone)
 
         if operating:
-            followed = not (rolls and self.rolling.in_force(at))
-            if wanted := schedules.wanted_today(at, state, followed=followed):
+            rolling = self.rolling.in_force(at) if rolls else None
+            if wanted := schedules.wanted_today(at, state, rolling):
                 yield Job("today", inputs(wanted[0]), reason=wanted[1])
             # If the coordinator's clock is ahead, the plant's state is not yet that of its step.
             session = self.rolling.bidder.session

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 
 from edge_mgo.market.bidder import Bidder
-from edge_mgo.market.schedules import Schedule, Schedules
+from edge_mgo.market.schedules import NEW_OVERRIDES, Schedule, Schedules
 from edge_mgo.market.signal import HeardSignal
 from edge_mgo.planning.start import Start
 from tieline_core.balancing import Pricing
@@ -33,7 +33,7 @@ class Rolling:
     _due: datetime | None = None
 
     def __post_init__(self) -> None:
-        self.bidder = Bidder(self.schedules.plant)
+        self.bidder = Bidder(self.schedules.plant, binds=False)
 
     def in_force(self, at: datetime) -> Schedule | None:
         return self.schedule if self.schedule and self.schedule.plan.grid.covers(at) else None
@@ -54,6 +54,8 @@ class Rolling:
             return "there is no rolling plan"
         if at >= self._due:
             return "the clearing is late" if self.cleared else "it is time"
+        if schedule.lacks_overrides_of(state):
+            return NEW_OVERRIDES
         is_silent = fresh is None or fresh.price_per_mwh is None
         if self.cleared and is_silent and (at - schedule.made).total_seconds() > signal.stale_s:
             return "the balancing price has fallen silent"

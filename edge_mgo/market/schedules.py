@@ -25,6 +25,7 @@ BETWEEN_PLANS = timedelta(minutes=1)
 BETWEEN_PLANS_FOR_LIMITS = timedelta(minutes=5)
 BETWEEN_PLANS_FOR_DRIFT = timedelta(minutes=15)
 BETWEEN_PLANS_ON_POOR_DATA = timedelta(hours=1)
+NEW_OVERRIDES = "the owner's overrides have changed"
 
 
 class Held(Table):
@@ -58,6 +59,15 @@ class Schedule(Table):
     def plant(self, configured: Plant) -> Plant:
         """The plant as this plan saw it."""
         return self.start.applied_to(configured)
+
+    @property
+    def has_poor_data(self) -> bool:
+        return bool(self.warnings or self.plan.unknown)
+
+    def lacks_overrides_of(self, now: Start) -> bool:
+        """Whether one has been set or has ended since the plan was made."""
+        ours = self.plan.overrides
+        return bool(ours or now.overrides) and ours != now.overrides_in(self.plan.grid)
 
     def breaches(self, plant: Plant) -> list[str]:
         return breaches(self.plan, self.plant(plant))
@@ -133,10 +143,13 @@ class Schedules:
             start = now.after(today.plan, today.plant(self.plant), steps)
         return Task(day, day.label, at, start, [invite]) if invite else self.task(day, at, start)
 
-    def wanted_today(self, at: datetime, now: Start, *, followed: bool) -> tuple[Task, str] | None:
+    def wanted_today(
+        self, at: datetime, now: Start, rolling: Schedule | None
+    ) -> tuple[Task, str] | None:
         """A plan for the rest of the day, and the reason for it, if one is due.
 
-        A plan that is not `followed` is only there to fall back on, and is not kept up to date.
+        While the site follows a `rolling` plan, this one is only there to fall back on. It is then
+        not kept up to date with the plant.
         """
         day, schedule = self.calendar.day_at(at), self.in_force(at)
         award = self.award_for(day)
@@ -145,13 +158,18 @@ class Schedules:
             reason = "there is no plan for today"
         elif award and award.run != schedule.run:
             reason = "a new award has come"
-        elif not followed:
-            return None
+        elif schedule.lacks_overrides_of(now):
+            reason = NEW_OVERRIDES
+        elif rolling:
+            has_better_data = schedule.has_poor_data and not rolling.has_poor_data
+            if not (has_better_data and age >= BETWEEN_PLANS_ON_POOR_DATA):
+                return None
+            reason = "there is better data by now"
         elif change := self.change_of_plant(schedule, at, now):
             reason = change
         elif age >= BETWEEN_PLANS_FOR_DRIFT and (name := self._drifted(schedule, at, now)):
             reason = f"the charge of {name} has left the plan"
-        elif age >= BETWEEN_PLANS_ON_POOR_DATA and schedule.warnings:
+        elif age >= BETWEEN_PLANS_ON_POOR_DATA and schedule.has_poor_data:
             reason = "there may be better data by now"
         else:
             return None
@@ -176,6 +194,8 @@ class Schedules:
         self, at: datetime, now: Start, today: Schedule | None
     ) -> tuple[Task, str] | None:
         day = self.calendar.day_after(self.calendar.day_at(at))
+        if (ahead := self.by_day.get(day.label)) and ahead.lacks_overrides_of(now):
+            return self.task_ahead(day, at, now, today), NEW_OVERRIDES
         if day.start - at > PLAN_TOMORROW_ALONE:
             return None
         award, schedule = self.award_for(day), self.in_force(day.start)

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from edge_mgo.assets.model import Expression
+from edge_mgo.assets.override import Overridden
 from edge_mgo.planning.program import Program
 from edge_mgo.planning.template import Key, Template
 from tieline_core.arrays import Matrix, Vector
@@ -33,6 +34,7 @@ class Builder:
     is_bound: bool = False
     is_rolling: bool = False
     charges_early: bool = False
+    overridden: Mapping[str, Overridden] = field(default_factory=dict)
     constraints: list[Expression] = field(default_factory=list)
     costs: list[Expression] = field(default_factory=list)
     running_costs: list[Expression] = field(default_factory=list)

@@ -49,6 +49,10 @@ def breaches(plan: Plan, plant: Plant) -> list[str]:
         verdict(plan, "the tie limit", np.abs(plan.trade_kw) - plant.tie_limit_kw, slack_kw),
     ]
     found += _site_terms(plant, plan, slack_kw)
+    for name, asked in plan.overridden.items():
+        if name in plan.power_kw:
+            excess = np.abs(plan.power_kw[name]) * asked.out
+            found.append(verdict(plan, f"{name}'s time out of service", excess, slack_kw))
     for asset in plant.assets:
         found += check_asset(asset, plan, slack_kw)
     return [words for words in found if words]
@@ -96,7 +100,9 @@ def check_asset(asset: Asset, plan: Plan, slack_kw: float) -> Verdicts:
 @check_asset.register
 def _generator(unit: Generator, plan: Plan, slack_kw: float) -> Verdicts:
     power, step_hours = plan.power_kw[unit.name], plan.grid.step_hours
-    on = np.array(plan.running.get(unit.name, [True] * len(plan.hours)))
+    asked = plan.overridden.get(unit.name)
+    out = asked.out if asked else np.zeros(len(plan.hours), dtype=bool)
+    on = np.array(plan.running.get(unit.name, ~out))
     least_kw, most_kw = unit.fixed_kw or unit.min_kw, unit.fixed_kw or unit.max_kw
     excess = {"range": np.maximum(power - on * most_kw, on * least_kw - power)}
     if unit.reserve_up_kw is not None:
@@ -110,8 +116,10 @@ def _generator(unit: Generator, plan: Plan, slack_kw: float) -> Verdicts:
         # A unit that starts outside its range may go straight to the near end of it.
         rise[0] = hi[0] - unit.initial_kw if hi[0] > unit.min_kw * (1 + TOLERANCE) else 0.0
         fall[0] = unit.initial_kw - lo[0] if lo[0] < unit.max_kw * (1 - TOLERANCE) else 0.0
+    # It goes out of service from any power, and comes back at its minimum load.
+    fall[out], rise[np.append(False, out[:-1]) & (hi <= least_kw + slack_kw)] = 0.0, 0.0
     if unit.can_stop:
-        yield from _minimum_times(unit, plan)
+        yield from _minimum_times(unit, plan, out.tolist())
         # Whatever its ramps, a set may start to its minimum load, and stop from there.
         before_kw, low_kw = np.append(unit.initial_kw or 0.0, hi[:-1]), 1.01 * least_kw + slack_kw
         rise[hi <= low_kw], fall[(before_kw <= low_kw) & ~on] = 0.0, 0.0
@@ -123,12 +131,12 @@ def _generator(unit: Generator, plan: Plan, slack_kw: float) -> Verdicts:
         yield verdict(plan, f"{unit.name}'s {limit}", kw, slack_kw)
 
 
-def _minimum_times(unit: Generator, plan: Plan) -> Verdicts:
+def _minimum_times(unit: Generator, plan: Plan, out: list[bool]) -> Verdicts:
     """A time that began before the plan is kept to the nearest few minutes."""
     on, left_minutes = unit.run.on, 60 * unit.held_hours - GRACE_MINUTES
     for step, (wanted, hours) in enumerate(zip(plan.running[unit.name], plan.hours, strict=True)):
         if wanted != on:
-            if left_minutes > 1e-6:
+            if left_minutes > 1e-6 and (wanted or not out[step]):
                 limit, when = f"minimum {'run' if on else 'rest'}", plan.grid.local(step)
                 yield f"{unit.name}'s {limit} is cut short at {when:%H:%M}"
             on, left_minutes = wanted, unit.min_run_minutes if wanted else unit.min_rest_minutes

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from adapters.series import SeriesLoader
+from edge_mgo.assets.override import Overridden
 from edge_mgo.assets.plant import LOAD, Plant
 from edge_mgo.forecast.outlook import Outlook, Past, band_for
 from edge_mgo.planning.problem import Problem
@@ -83,16 +84,17 @@ class PlanInputs:
         # Forecasts and prices are made for whole days, so the days are joined and then cut.
         first = days[0].index_at(task.horizon.start)
         steps = slice(first, first + task.horizon.steps)
-        outlooks = [bands_for(self.plant, day, loader, pasts) for day in days]
-        warnings += [warning for _, said in outlooks for warning in said]
-        bands = {n: Band.joined([each[n] for each, _ in outlooks], steps) for n in outlooks[0][0]}
+        outlooks = [outlooks_for(self.plant, day, loader, pasts) for day in days]
+        warnings += [warning for each in outlooks for warning in warnings_in(each)]
+        bands = {n: Band.joined([each[n].band for each in outlooks], steps) for n in outlooks[0]}
         messages = [self._message_for(day) for day in days]
         terms = Terms.joined([self.terms_for(day, loader, warnings) for day in days], task.horizon)
         agreed_kw, prices = _commitments(days, messages, terms, steps)
         if not task.invite and (agreed_kw is None or np.isnan(agreed_kw).any()):
             terms = self.alone(terms)
         limits_kw = self.limits_kw(loader, warnings)
-        problem = self.posed(terms, messages[0].column if messages[0] else 1, bands, limits_kw)
+        column = messages[0].column if messages[0] else 1
+        problem = self.posed(terms, column, bands, limits_kw, outlooks[0])
         problem = replace(problem, agreed_kw=agreed_kw, charges_early=task.invite is None)
         return problem, Offer(prices_per_mwh=prices), list(dict.fromkeys(warnings))
 
@@ -122,12 +124,17 @@ class PlanInputs:
         return np.hstack(by_day)[:, days[0].index_at(horizon.start) :][:, : horizon.steps]
 
     def posed(
-        self, terms: Terms, column: int, bands: Mapping[str, Band], limits_kw: Matrix | None
+        self,
+        terms: Terms,
+        column: int,
+        bands: Mapping[str, Band],
+        limits_kw: Matrix | None,
+        first_day: Mapping[str, Outlook],
     ) -> Problem:
         """The task's problem, from the plant's present state."""
         task = self.task
         left = (task.horizon.start_of(1) - task.at) / task.horizon.step
-        return Problem(
+        problem = Problem(
             task.start.applied_to(self.plant),
             terms,
             column,
@@ -135,7 +142,13 @@ class PlanInputs:
             first_step_left=min(max(left, 0.01), 1.0),
             day_starts=[max(task.horizon.index_at(day.start), 0) for day in self.days],
             limits_kw=limits_kw,
+            overrides=task.start.overrides_in(task.horizon),
+            unknown=[name for name, each in first_day.items() if not each.is_known],
         )
+        capped = {
+            n: _capped(bands[n], each) for n, each in problem.overridden.items() if n in bands
+        }
+        return replace(problem, bands={**bands, **capped}) if capped else problem
 
     def terms_for(self, day: TimeGrid, loader: SeriesLoader, warnings: list[str]) -> Terms:
         message = self._message_for(day)
@@ -170,6 +183,12 @@ class PlanInputs:
             buy_per_mwh=np.full(day.steps, 0.9 * min(costs, default=100.0)),
             sell_per_mwh=np.zeros(day.steps),
         )
+
+
+def _capped(band: Band, asked: Overridden) -> Band:
+    """A renewable offers nothing while it is out, and no more than a cap that is held."""
+    cap_kw = np.where(asked.out, 0.0, asked.hold_kw)
+    return Band(*(np.fmin(kw, cap_kw) for kw in (band.forecast, band.lower, band.upper)))
 
 
 def _commitments(

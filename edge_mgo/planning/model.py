@@ -32,6 +32,7 @@ from tieline_core.market import KW_PER_MW
 # Penalties per MWh, in units of the dearest price or cost that the site sees.
 UNSERVED = 1000.0
 BEYOND_THE_CONNECTION = 100.0
+OFF_HELD_SETPOINT = 90.0
 OFF_AGREED_TRADE = 50.0
 
 FAR = 2.0
@@ -71,6 +72,7 @@ def compile_site(problem: Problem, *, elastic: bool) -> Compiled:
         price_unit=dearest_price(problem),
         elastic=elastic,
         charges_early=problem.charges_early,
+        overridden=problem.overridden,
     )
     parts = {name: asset.formulate(model) for name, asset in problem.plant.steered.items()}
     compiled = finish(model, problem, parts, model.pu(demand_kw(problem)))
@@ -84,6 +86,7 @@ def finish(
     trade, volume = _tie(model, problem)
     peaks = _connection(model, problem, trade)
     _joints(model, problem, parts)
+    _overrides(model, problem, parts)
     unserved = _balance(model, sum((part.power for part in parts.values()), trade) - demand)
     template = model.compile()
 
@@ -178,6 +181,25 @@ def _joints(model: Builder, problem: Problem, parts: Mapping[str, Formulation]) 
             model.require(total >= _given(model, key, "least", len(model.weights)))
         if joint.most_kw is not None:
             model.require(total <= _given(model, key, "most", len(model.weights)))
+
+
+def _overrides(model: Builder, problem: Problem, parts: Mapping[str, Formulation]) -> None:
+    """An asset that is out gives nothing. A renewable's overrides are already in its band.
+
+    A held setpoint matters more in earlier steps, since the controller holds it for as long as it
+    can. The penalty stays above that of an agreed trade.
+    """
+    for name, asked in problem.overridden.items():
+        if name not in parts or name in problem.available_kw:
+            continue
+        out, held = np.flatnonzero(asked.out), np.flatnonzero(~np.isnan(asked.hold_kw))
+        if len(out):
+            model.require(parts[name].power[:, out] == 0)
+        if len(held):
+            away = parts[name].power[:, held] - model.pu(asked.hold_kw[None, held])
+            penalty = OFF_HELD_SETPOINT * np.linspace(1.0, 0.85, len(held)) * model.hours[held]
+            off = model.slack(penalty, away.shape)
+            model.require(away <= off, -away <= off)
 
 
 def _given(model: Builder, name: str, side: str, rows: int = 1) -> Expression:

@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from edge_mgo.assets.battery import Battery
+from edge_mgo.assets.override import Overridden, Override, by_step
 from edge_mgo.assets.plant import LOAD, Plant
 from tieline_core.arrays import Matrix, Vector
 from tieline_core.market import Cost, Terms
@@ -26,6 +27,8 @@ class Shortfall(Table):
     end: datetime
     amount: float
     unit: str
+    is_overload: bool = False
+    """Whether the site will be beyond a limit of its supply even if all goes as forecast."""
 
     def words(self, grid: TimeGrid) -> str:
         start, end = (grid.local(grid.index_at(instant)) for instant in (self.start, self.end))
@@ -64,6 +67,9 @@ class Plan(Table):
     """The site's import limit and its export limit, per step, if they are not the tie's."""
     standing: Standing | None = None
     """For the bid of a site that can stop generators. An `open` plan is never followed."""
+    overrides: list[Override] = Field(default_factory=list)
+    unknown: list[str] = Field(default_factory=list)
+    """The load and the renewables that had too little history to be forecast."""
 
     @property
     def grid(self) -> TimeGrid:
@@ -72,6 +78,10 @@ class Plan(Table):
     @property
     def days(self) -> list[slice]:
         return steps_by_day(self.day_starts, len(self.hours))
+
+    @property
+    def overridden(self) -> dict[str, Overridden]:
+        return by_step(self.overrides, self.grid, self.hours)
 
     def possible_kw(self, name: str, step: int) -> Vector:
         """The load, or what a renewable can give, in each case that the plan is ready for."""

@@ -40,7 +40,8 @@ ROUNDS_TO_CHOOSE_UNASKED = 1, 4, 8, 16
 class Planner:
     def __init__(self, problem: Problem, solver: SolverName = "ecos") -> None:
         self.problem, self._solver = problem, solver
-        self._elastic = problem.agreed_kw is not None
+        holds = any(each.kind == "hold" for each in problem.overrides)
+        self._elastic = problem.agreed_kw is not None or holds
         self.compiled, self._solvers = self._compile(elastic=self._elastic)
         self._solution: Solution
         self._answers = 0
@@ -146,6 +147,8 @@ class Planner:
             day_starts=list(problem.day_starts),
             running=running,
             limits_kw=problem.limits_kw,
+            overrides=list(problem.overrides),
+            unknown=list(problem.unknown),
         )
         if not is_whole:
             return plan.model_copy(update={"standing": "open"})

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from edge_mgo.assets.joint import Joint, clipped, joints
+from edge_mgo.assets.override import Overridden, Override, by_step
 from edge_mgo.assets.plant import LOAD, Plant
 from edge_mgo.planning.plan import steps_by_day
 from tieline_core.arrays import Matrix, Vector
@@ -33,6 +34,13 @@ class Problem:
     """Where it costs the same, charge sooner, since a battery may take less as it fills."""
     limits_kw: Matrix | None = None
     """The site's import limit and its export limit, per step, if they are not the tie's."""
+    overrides: Sequence[Override] = ()
+    unknown: Sequence[str] = ()
+    """The load and the renewables that have too little history to be forecast."""
+
+    @cached_property
+    def overridden(self) -> dict[str, Overridden]:
+        return by_step(self.overrides, self.terms.grid, self.hours)
 
     @cached_property
     def tie_range_kw(self) -> tuple[Vector, Vector]:

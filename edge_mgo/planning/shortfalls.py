@@ -8,6 +8,7 @@ from edge_mgo.assets.asset import Miss
 from edge_mgo.assets.plant import LOAD, TIE
 from edge_mgo.planning.plan import Plan, Shortfall
 from edge_mgo.planning.problem import Problem
+from tieline_core.arrays import Matrix, Vector
 
 NOTICEABLE = 1e-4
 """Of the site's size."""
@@ -15,17 +16,20 @@ NOTICEABLE = 1e-4
 
 def unserved(plan: Plan, problem: Problem) -> list[Shortfall]:
     least_kw, kw = NOTICEABLE * problem.size_kw, plan.unserved_kw
+
+    def overloads(subject: str, what: str, over_kw: Matrix) -> Iterator[Shortfall]:
+        return _shortfalls(plan, subject, Miss(what, "kW", least_kw, over_kw.max(0)), over_kw[0])
+
     found: list[Shortfall] = []
     if connection := problem.terms.connection:
-        over_kw = np.abs(connection.overload_kw(plan.trade_kw)).max(axis=0)
-        miss = Miss("passes its part of the shared connection by up to", "kW", least_kw, over_kw)
-        found += _shortfalls(plan, TIE, miss)
+        over_kw = np.abs(connection.overload_kw(plan.trade_kw))
+        found += overloads(TIE, "passes its part of the shared connection by up to", over_kw)
     if not kw.any():
         return found
     return [
         *found,
-        *_shortfalls(plan, LOAD, Miss("goes unserved by up to", "kW", least_kw, kw.max(0))),
-        *_shortfalls(plan, TIE, Miss("cannot export a surplus of", "kW", least_kw, -kw.min(0))),
+        *overloads(LOAD, "goes unserved by up to", kw),
+        *overloads(TIE, "cannot export a surplus of", -kw),
     ]
 
 
@@ -40,13 +44,22 @@ def missed_targets(plan: Plan, problem: Problem) -> list[Shortfall]:
     return [each for subject, miss in misses for each in _shortfalls(plan, subject, miss)]
 
 
-def _shortfalls(plan: Plan, subject: str, miss: Miss) -> Iterator[Shortfall]:
-    """One shortfall for each run of steps in which the miss matters."""
+def _shortfalls(
+    plan: Plan, subject: str, miss: Miss, overload_kw: Vector | None = None
+) -> Iterator[Shortfall]:
+    """One for each run of steps in which the miss matters. `overload_kw` is scenario 0's."""
     edges = np.flatnonzero(np.diff(np.r_[0, miss.amounts > miss.least, 0]))
     for first, stop in edges.reshape(-1, 2).tolist():
         steps = (first, stop) if miss.at_step is None else (miss.at_step + 1,) * 2
         start, end = map(plan.grid.start_of, steps)
         amount = float(miss.amounts[first:stop].max())
+        is_overload = overload_kw is not None and bool(overload_kw[first:stop].max() > miss.least)
         yield Shortfall(
-            subject=subject, what=miss.what, start=start, end=end, amount=amount, unit=miss.unit
+            subject=subject,
+            what=miss.what,
+            start=start,
+            end=end,
+            amount=amount,
+            unit=miss.unit,
+            is_overload=is_overload,
         )

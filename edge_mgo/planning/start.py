@@ -6,9 +6,11 @@ from itertools import chain
 from pydantic import Field
 
 from edge_mgo.assets.asset import AssetState, Range, Run
+from edge_mgo.assets.override import Override
 from edge_mgo.assets.plant import Plant
 from edge_mgo.planning.plan import Plan
 from tieline_core.settings import Table
+from tieline_core.timegrid import TimeGrid
 
 SAME_SIZE_WITHIN = 0.1
 
@@ -28,6 +30,8 @@ class Start(Table):
     """Both are what an asset can really do, where that is not what the config says."""
     lowest_limits_kw: tuple[float, float] | None = Field(default=None, exclude=True)
     """The import and the export limit to plan with if their series cannot be read."""
+    overrides: list[Override] = Field(default_factory=list, exclude=True)
+    """The owner's, in force or to come."""
 
     def applied_to(self, plant: Plant) -> Plant:
         plant = self.at_true_ratings(plant)
@@ -35,6 +39,11 @@ class Start(Table):
 
     def at_true_ratings(self, plant: Plant) -> Plant:
         return plant.resized(self.range_kw, self.capacity_kwh).steering_all_but(self.idle)
+
+    def overrides_in(self, horizon: TimeGrid) -> list[Override]:
+        """A backup charge that begins just as the horizon ends has to be stored within it."""
+        end = horizon.end + horizon.step
+        return [each for each in self.overrides if each.overlaps(horizon.start, end)]
 
     def on_a_later_day(self) -> "Start":
         """What can be supposed of the start of another day, if no plan leads there."""

@@ -31,6 +31,11 @@ class Switching:
                 for unit in units
             ]
         )
+        for held, name in zip(self._held, self._names, strict=True):
+            if asked := problem.overridden.get(name):
+                # Once it has been out, its earlier run binds it no longer.
+                held[1:][np.logical_or.accumulate(asked.out) & (held[1:] == 1)] = np.nan
+                held[1:][asked.out] = 0.0
         self.chosen: Matrix | None = None
 
     def columns(self, compiled: Compiled) -> Columns:

@@ -1,12 +1,15 @@
 """The kinds of record that a site hands to its store, and what it gets back after a restart."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from pydantic import BaseModel, Field
 
+from edge_mgo.assets.override import Override
 from edge_mgo.control.genset import GensetState
 from edge_mgo.control.state import ControlState
 from edge_mgo.market.schedules import Held, Schedule
+from edge_mgo.records.planned import Planned
 from edge_mgo.records.telemetry import Sample
 from tieline_core.messages import Allowance, MeterReading, Receipt, Statement
 from tieline_core.metering import MeterState
@@ -24,7 +27,9 @@ class Checkpoint(BaseModel):
     allowances: list[Allowance] = Field(default_factory=list)
 
 
-Record = Held | Schedule | Statement | Receipt | MeterReading | Sample | Checkpoint
+Record = (
+    Held | Schedule | Planned | Statement | Receipt | MeterReading | Sample | Checkpoint | Override
+)
 
 
 @dataclass(frozen=True)
@@ -32,3 +37,5 @@ class Saved:
     held: list[Held]
     schedules: list[Schedule]
     checkpoint: Checkpoint
+    overrides: Sequence[Override] = ()
+    """Those that have not ended, and the latest in any case, since numbers go on from it."""

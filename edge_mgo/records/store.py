@@ -4,8 +4,9 @@ Old rows go by their rank, never by their age, so that a clock that leaps ahead 
 """
 
 import logging
+import math
 from collections.abc import Iterable, Iterator
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime
 from pathlib import Path
 from typing import TypeVar
 
@@ -13,14 +14,17 @@ import numpy as np
 from pydantic import BaseModel
 
 from adapters import database
+from edge_mgo.assets.override import Override
 from edge_mgo.assets.plant import LOAD, Plant
 from edge_mgo.forecast.outlook import Past
 from edge_mgo.market.schedules import Held, Schedule
 from edge_mgo.records.kinds import Checkpoint, Record, Saved
+from edge_mgo.records.planned import Planned, PlannedStep
 from edge_mgo.records.stored_format import from_stored, to_stored
 from edge_mgo.records.telemetry import BUCKET_S, Sample, forecast_quantities
 from tieline_core.messages import MOST_HELD, MOST_READINGS, MeterReading, Receipt, Statement
-from tieline_core.series import Series
+from tieline_core.series import Series, edges_of
+from tieline_core.timegrid import TimeGrid
 
 log = logging.getLogger(__name__)
 
@@ -51,7 +55,17 @@ MIGRATIONS = (
     );
     CREATE TABLE checkpoint (id INTEGER PRIMARY KEY CHECK (id = 1), state TEXT NOT NULL);
     """,
+    """
+    ALTER TABLE readings ADD COLUMN doubt TEXT;
+    CREATE TABLE overrides (
+        number INTEGER PRIMARY KEY, ended INTEGER NOT NULL, override TEXT NOT NULL
+    );
+    CREATE TABLE planned_steps (start_s INTEGER PRIMARY KEY, step TEXT NOT NULL);
+    """,
 )
+
+# With DISTINCT in place of GROUP BY, SQLite 3.40 answers with a row short of the offset.
+_NTH = "(SELECT {0} FROM {1} GROUP BY {0} ORDER BY {0} DESC LIMIT 1 OFFSET ?)".format
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -70,6 +84,11 @@ class Store:
             self._models(Held, f"SELECT held FROM awards {newest}", MOST_HELD)[::-1],
             self._models(Schedule, "SELECT schedule FROM plans ORDER BY rowid DESC LIMIT 3")[::-1],
             [*self._models(Checkpoint, "SELECT state FROM checkpoint"), Checkpoint()][0],
+            self._models(
+                Override,
+                "SELECT override FROM overrides WHERE NOT ended "
+                "OR number = (SELECT max(number) FROM overrides) ORDER BY number",
+            ),
         )
 
     def keep(self, records: Iterable[Record]) -> bool:
@@ -81,18 +100,35 @@ class Store:
 
     def undelivered(self) -> list[MeterReading]:
         rows = self.database.query(
-            "SELECT start_s, minutes, energy_kwh, quality FROM readings WHERE NOT delivered "
-            "ORDER BY start_s LIMIT ?",
+            "SELECT start_s, minutes, energy_kwh, quality, doubt FROM readings "
+            "WHERE NOT delivered ORDER BY start_s LIMIT ?",
             (MOST_READINGS,),
         )
         return [
-            MeterReading(start=datetime.fromtimestamp(s, UTC), minutes=m, energy_kwh=e, quality=q)
-            for s, m, e, q in rows
+            MeterReading(
+                start=datetime.fromtimestamp(s, UTC), minutes=m, energy_kwh=e, quality=q, doubt=d
+            )
+            for s, m, e, q, d in rows
         ]
 
     def schedule(self, market: str) -> Schedule | None:
         found = self._models(Schedule, "SELECT schedule FROM plans WHERE market = ?", market)
         return found[0] if found else None
+
+    def planned_steps(self, plant: Plant, day: TimeGrid) -> dict[int, PlannedStep]:
+        """By the day's steps, what the last plan that covered each has said."""
+        sql = "SELECT step FROM planned_steps WHERE start_s >= ? AND start_s < ?"
+        first_s, end_s = edges_of(day)[[0, -1]].tolist()
+        steps = self._models(PlannedStep, sql, first_s, end_s)
+        if len(steps) < day.steps and (schedule := self.schedule(day.label)):
+            steps += Planned(schedule, plant).steps()  # Format 1 kept only the last plan.
+        by_start = {step.start_s: step for step in steps}
+        return {n: by_start[s] for n, s in enumerate(edges_of(day)[:-1].tolist()) if s in by_start}
+
+    def statements_of(self, first: date, last: date) -> list[Statement]:
+        """Oldest first. A market's name begins with its date."""
+        sql = "SELECT statement FROM statements WHERE substr(market, 1, 10) BETWEEN ? AND ?"
+        return self._models(Statement, f"{sql} ORDER BY market", str(first), str(last))
 
     def statements(self, most: int) -> list[Statement]:
         """Newest first."""
@@ -100,10 +136,14 @@ class Store:
             Statement, "SELECT statement FROM statements ORDER BY market DESC LIMIT ?", most
         )
 
-    def telemetry(self, name: str, quantity: str, since: datetime | None = None) -> Series:
+    def telemetry(
+        self, name: str, quantity: str, since: datetime | None = None, until: datetime | None = None
+    ) -> Series:
+        span_s = since.timestamp() if since else 0, until.timestamp() if until else math.inf
         rows = self.database.query(
-            "SELECT start_s, mean FROM telemetry WHERE start_s >= ? AND name = ? AND quantity = ?",
-            (since.timestamp() if since else 0, name, quantity),
+            "SELECT start_s, mean FROM telemetry "
+            "WHERE start_s >= ? AND start_s < ? AND name = ? AND quantity = ?",
+            (*span_s, name, quantity),
         )
         starts, means = np.array(rows).reshape(-1, 2).T
         return Series.of(starts, BUCKET_S / 60, means)
@@ -141,7 +181,7 @@ def _statements(record: Record) -> Iterator[database.Statement]:
             yield "INSERT OR REPLACE INTO checkpoint VALUES (1, ?)", (to_stored(record),)
         case MeterReading():
             row = int(record.start.timestamp()), record.minutes, record.energy_kwh, record.quality
-            yield "INSERT OR IGNORE INTO readings VALUES (?, ?, ?, ?, 0)", row
+            yield "INSERT OR IGNORE INTO readings VALUES (?, ?, ?, ?, 0, ?)", (*row, record.doubt)
         case Receipt():
             for start in record.starts:
                 yield "UPDATE readings SET delivered = 1 WHERE start_s = ?", (start.timestamp(),)
@@ -151,6 +191,19 @@ def _statements(record: Record) -> Iterator[database.Statement]:
                 "ON CONFLICT DO UPDATE SET revision = ?2, statement = ?3 WHERE ?2 > revision",
                 (record.market, record.revision, record.model_dump_json()),
             )
+        case Override():
+            yield (
+                "INSERT INTO overrides VALUES (?1, ?2, ?3) "
+                "ON CONFLICT DO UPDATE SET ended = ?2, override = ?3 WHERE NOT ended",
+                (record.number, record.ended, record.model_dump_json()),
+            )
+        case Planned():
+            for step in record.steps():
+                step_row = step.start_s, step.model_dump_json()
+                yield "INSERT OR REPLACE INTO planned_steps VALUES (?, ?)", step_row
+            kept = PLAN_DAYS * 25 * 60 // record.schedule.plan.grid.step_minutes
+            oldest = _NTH("start_s", "planned_steps")
+            yield f"DELETE FROM planned_steps WHERE start_s <= {oldest}", (kept,)
         case Held():
             row_ = record.award.market, record.model_dump_json()
             yield "INSERT OR REPLACE INTO awards VALUES (?, ?)", row_
@@ -166,6 +219,8 @@ def _forecasts(schedule: Schedule) -> Iterator[database.Statement]:
     """What was forecast a day ahead, so that its errors can be learnt."""
     plan, grid = schedule.plan, schedule.plan.grid
     for name, kw in ({LOAD: plan.load_kw} | plan.available_kw).items():
+        if name in plan.overridden:
+            continue  # The plan has what the owner allows, and not what was forecast.
         for step, forecast_kw in enumerate(kw[0].tolist()):
             row = int(grid.start_of(step).timestamp()), name, grid.step_minutes, forecast_kw
             yield "INSERT OR REPLACE INTO forecasts VALUES (?, ?, ?, ?)", row
@@ -173,14 +228,12 @@ def _forecasts(schedule: Schedule) -> Iterator[database.Statement]:
 
 def _pruning() -> Iterator[database.Statement]:
     """Once a day. Statements, and readings that the coordinator lacks, are never deleted."""
-    # With DISTINCT in place of GROUP BY, SQLite 3.40 answers with a row short of the offset.
-    nth = "(SELECT {0} FROM {1} GROUP BY {0} ORDER BY {0} DESC LIMIT 1 OFFSET ?)".format
     buckets = TELEMETRY_DAYS * 86_400 // BUCKET_S
     for table in ("forecasts", "telemetry"):
-        yield f"DELETE FROM {table} WHERE start_s <= {nth('start_s', 'telemetry')}", (buckets,)
+        yield f"DELETE FROM {table} WHERE start_s <= {_NTH('start_s', 'telemetry')}", (buckets,)
     for table in ("awards", "plans"):
-        yield f"DELETE FROM {table} WHERE market <= {nth('market', table)}", (PLAN_DAYS,)
+        yield f"DELETE FROM {table} WHERE market <= {_NTH('market', table)}", (PLAN_DAYS,)
     yield (
-        f"DELETE FROM readings WHERE delivered AND start_s <= {nth('start_s', 'readings')}",
+        f"DELETE FROM readings WHERE delivered AND start_s <= {_NTH('start_s', 'readings')}",
         (DELIVERED_READINGS,),
     )

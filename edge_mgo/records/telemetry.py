@@ -9,7 +9,8 @@ import numpy as np
 
 from edge_mgo.assets.plant import BREAKER, LOAD, Plant
 from tieline_core.reading import Reading
-from tieline_core.series import Series
+from tieline_core.series import Seconds, Series, edges_of
+from tieline_core.timegrid import TimeGrid
 
 BUCKET_S = 300
 REMEMBERED_S = 6 * 3600
@@ -32,6 +33,11 @@ class Sample(NamedTuple):
 def forecast_quantities(plant: Plant) -> dict[str, str]:
     """For the load and each renewable, the quantity that its forecast is about."""
     return {LOAD: POWER} | {unit.name: AVAILABLE for unit in plant.renewables}
+
+
+def bucket_edges_s(day: TimeGrid) -> Seconds:
+    start_s, end_s = edges_of(day)[[0, -1]]
+    return np.append(np.arange(start_s, end_s, BUCKET_S), end_s)
 
 
 class Telemetry:

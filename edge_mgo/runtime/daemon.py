@@ -14,11 +14,12 @@ from pathlib import Path
 from adapters.host.daemon import Daemon
 from adapters.host.loops import Loop, forever
 from adapters.host.monitor import Metric
-from adapters.host.status_socket import refuse_second_daemon
+from adapters.host.status_socket import refuse_second_daemon, serve_requests
 from adapters.modbus.device import open_devices
 from adapters.mqtt import BrokerLink
 from edge_mgo.config import SiteConfig
 from edge_mgo.market.layers import Job
+from edge_mgo.records.overriding import Overriding
 from edge_mgo.records.store import Store
 from edge_mgo.runtime.devices import Devices, check_starters
 from edge_mgo.runtime.planner_process import PlannerProcess
@@ -70,12 +71,14 @@ class SiteDaemon(Daemon[SiteStatus]):
         self._planning = False
         self._planned_s = 0.0
         self._now: Now
+        self._overriding = Overriding(self.site.controller.overrides, store, lambda: self._now)
 
     def start(self, now: Now) -> None:
         self._now = now
 
     def loops(self) -> list[Loop]:
         loops = [self._control(), forever(self._plan), forever(self._store_and_forward)]
+        loops.append(serve_requests(self._folder, self._overriding.from_command))
         return loops + ([self._link.run(), forever(self._receive)] if self._link else [])
 
     async def stop(self) -> None:
@@ -98,7 +101,7 @@ class SiteDaemon(Daemon[SiteStatus]):
             return None
         from edge_mgo.web import serve_page
 
-        return serve_page(self.config.page, self.site, self.store, self.status)
+        return serve_page(self.config.page, self.site, self.store, self.status, self._overriding)
 
     async def _control(self) -> None:
         """An error here ends the daemon: devices are released, and systemd starts it again."""

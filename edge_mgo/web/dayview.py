@@ -1,16 +1,23 @@
 """One day at a site as the API gives it: the plan beside what was measured. Reads the store."""
 
+from collections import defaultdict
+from collections.abc import Mapping
+
 import numpy as np
 
 from edge_mgo.assets.battery import Battery
-from edge_mgo.assets.plant import LOAD, TIE, Plant
+from edge_mgo.assets.plant import Plant
 from edge_mgo.market.schedules import Schedule
 from edge_mgo.planning.plan import Plan
+from edge_mgo.records.planned import PlannedStep, grid_prices, planned_kw
+from edge_mgo.records.savings import running_cost
 from edge_mgo.records.store import Store
-from edge_mgo.records.telemetry import BUCKET_S, POWER, SOC
+from edge_mgo.records.telemetry import POWER, SOC, bucket_edges_s
 from tieline_core.arrays import Matrix, Vector
 from tieline_core.series import Seconds, edges_of
 from tieline_core.timegrid import TimeGrid
+
+_SIDES = "low", "planned", "high"
 
 
 def day_view(
@@ -20,23 +27,24 @@ def day_view(
     schedule = schedule or store.schedule(day.label)
     plan = schedule.plan if schedule else None
     sized = plant.resized({}, schedule.start.capacity_kwh) if schedule else plant
-    start_s, end_s = edges_of(day)[[0, -1]]
-    edges_s = np.append(np.arange(start_s, end_s, BUCKET_S), end_s)
+    edges_s, steps = bucket_edges_s(day), store.planned_steps(plant, day)
 
     def measured(name: str, quantity: str) -> Vector:
-        return store.telemetry(name, quantity, day.start).means(edges_s)[0]
+        return store.telemetry(name, quantity, day.start, day.end).means(edges_s)[0]
 
     roles = {name: role for name, (role, _) in plant.roles().items() if role != "breaker"}
     actual_kw = {name: measured(name, POWER) for name in roles}
-    planned_kw = _planned_kw(plan) if plan else {}
+    last_kw = planned_kw(plan) if plan else {}
     return {
         "market": day.label,
         "actual_edges_s": edges_s,
         "plan": schedule and _summary(schedule, plant),
         "rolling": rolling and _rolling(rolling, plant, day),
-        "running_cost": _running_cost(plant, actual_kw, np.diff(edges_s) / 3600),
+        "running_cost": running_cost(plant, actual_kw, np.diff(edges_s) / 3600, is_whole_day=False),
+        "whole_day": _whole_day(day, steps) if steps else None,
+        "prices_per_mwh": dict(zip(("buy", "sell"), grid_prices(day, steps), strict=True)),
         "power_kw": {
-            name: {"role": role, "actual": actual_kw[name], **_band(planned_kw.get(name))}
+            name: {"role": role, "actual": actual_kw[name], **_band(last_kw.get(name))}
             for name, role in roles.items()
         },
         "soc": {
@@ -48,13 +56,35 @@ def day_view(
 
 def _summary(schedule: Schedule, plant: Plant) -> dict[str, object]:
     plan = schedule.plan
+    cost = plan.cost(plant)
+    energy_cents, expected_cents = round(100 * cost.energy), round(100 * cost.expected)
     return {
         "made": schedule.made,
         "edges_s": _edges_s(plan),
         "currency": plan.terms.currency,
-        "cost": plan.cost(plant),
+        "cost": cost,
+        # `cost.reserve` holds only if the forecast is wrong. This is its expected value.
+        "cost_cents": {
+            "energy": energy_cents,
+            "reserve": expected_cents - energy_cents,
+            "expected": expected_cents,
+        },
         "shortfalls": [each.words(plan.grid) for each in plan.shortfalls],
     }
+
+
+def _whole_day(day: TimeGrid, steps: Mapping[int, PlannedStep]) -> dict[str, object]:
+    """Each step as the last day-ahead plan that covered it had it."""
+
+    def bands(field: str, count: int, shift: int) -> dict[str, dict[str, Vector]]:
+        found = defaultdict[str, Matrix](lambda: np.full((3, count), np.nan))
+        for index, step in steps.items():
+            for name, spread in getattr(step, field).items():
+                found[name][:, index + shift] = spread
+        return {name: dict(zip(_SIDES, rows, strict=True)) for name, rows in found.items()}
+
+    power_kw, soc = bands("power_kw", day.steps, 0), bands("soc", day.steps + 1, 1)
+    return {"edges_s": edges_of(day), "power_kw": power_kw, "soc": soc}
 
 
 def _rolling(schedule: Schedule, plant: Plant, day: TimeGrid) -> dict[str, object] | None:
@@ -67,7 +97,7 @@ def _rolling(schedule: Schedule, plant: Plant, day: TimeGrid) -> dict[str, objec
     return {
         "made": schedule.made,
         "edges_s": _edges_s(plan)[first : stop + 1],
-        "power_kw": {name: kw[0, first:stop] for name, kw in _planned_kw(plan).items()},
+        "power_kw": {name: kw[0, first:stop] for name, kw in planned_kw(plan).items()},
         "soc": {unit.name: plan.soc(unit)[1][first : stop + 1] for unit in batteries},
     }
 
@@ -79,23 +109,13 @@ def _edges_s(plan: Plan) -> Seconds:
     return edges_s
 
 
-def _planned_kw(plan: Plan) -> dict[str, Matrix]:
-    return {TIE: plan.trade_kw, LOAD: plan.load_kw} | plan.power_kw
-
-
 def _band(kw: Matrix | None) -> dict[str, Vector | None]:
     if kw is None:
-        return dict.fromkeys(("low", "planned", "high"))
+        return dict.fromkeys(_SIDES)
     return {"low": kw.min(axis=0), "planned": kw[0], "high": kw.max(axis=0)}
 
 
 def _charge(plan: Plan | None, battery: Battery) -> dict[str, Vector | None]:
     if plan is None or battery.name not in plan.power_kw:
         return _band(None)
-    return dict(zip(("low", "planned", "high"), plan.soc(battery), strict=True))
-
-
-def _running_cost(plant: Plant, actual_kw: dict[str, Vector], hours: Vector) -> float:
-    """Fuel, wear and shifted load, over the time that has been measured."""
-    rates = (asset.cost_per_hour(np.nan_to_num(actual_kw[asset.name])) for asset in plant.assets)
-    return float(sum(rate @ hours for rate in rates))
+    return dict(zip(_SIDES, plan.soc(battery), strict=True))

@@ -150,7 +150,9 @@ function laid(x, y, xs) {
     if (at < x[0] || at > x.at(-1)) return null;
     while (x[i + 1] <= at) i++;
     if (x.length > y.length) return y[i] ?? (at === x[i] ? y[i - 1] : null) ?? null;
-    return at === x[i] ? y[i] : y[i] + ((y[i + 1] - y[i]) * (at - x[i])) / (x[i + 1] - x[i]);
+    if (at === x[i]) return y[i];
+    if (y[i] === null || y[i + 1] === null) return null;
+    return y[i] + ((y[i + 1] - y[i]) * (at - x[i])) / (x[i + 1] - x[i]);
   });
 }
 

@@ -15,9 +15,9 @@ export class Refusal extends Error {
   }
 }
 
-export async function api(path, method = "GET") {
+export async function api(path, method = "GET", sent = undefined) {
   const signal = AbortSignal.timeout(PATIENCE_MS);
-  const response = await fetch(`api/v1/${path}`, { method, signal });
+  const response = await fetch(`api/v1/${path}`, { method, signal, body: JSON.stringify(sent) });
   if (response.status === 401) location.reload();
   const body = await response.json();
   if (!response.ok) throw new Refusal(response.status, body.error);

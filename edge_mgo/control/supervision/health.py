@@ -16,7 +16,7 @@ from edge_mgo.control.meters.evidence import Finding
 from edge_mgo.control.timing import Stopwatch, beyond, clamp
 from tieline_core.reading import Reading
 
-State = Literal["ok", "monitored", "stopped", "silent", "tripped", "ignoring", "misreading"]
+State = Literal["ok", "monitored", "stopped", "out", "silent", "tripped", "ignoring", "misreading"]
 
 FOLLOWS_WITHIN = 0.1
 TRIAL_MOVE = 0.25
@@ -58,6 +58,11 @@ class Health:
         if state == "stopped":
             self.order_kw = 0.0  # It must not take load by itself once it runs.
         self._astray.lasted(False, now_s, 0.0)
+
+    def take_out(self, now_s: float, *, takes_orders: bool) -> None:
+        """It is held at rest, since under its own control it might move."""
+        self.leave_out("out", None, now_s)
+        self.order_kw = clamp(0.0, *self.asset.range_kw) if takes_orders else None
 
     def relieve(self, uncovered_kw: float, now_s: float) -> None:
         """As a last resort, move the order of an asset that is steered without a reading.

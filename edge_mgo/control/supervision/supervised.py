@@ -1,5 +1,6 @@
 """What the controller knows of one asset that takes setpoints: its health, response and limits."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from edge_mgo.assets.asset import Asset
@@ -24,6 +25,8 @@ class Situation:
     """The demand that nothing was found to cover in the last cycle."""
     steering: bool
     """False while the site gives no orders."""
+    taken_out: Collection[str] = ()
+    """The assets that the owner has taken out of service."""
 
 
 class Supervised:
@@ -46,6 +49,7 @@ class Supervised:
         *,
         monitored: bool,
         is_slack: bool,
+        is_out: bool,
     ) -> None:
         """`asset` has the true ratings, and `last_kw` is the last order."""
         health, now_s, site_kw = self.health, situation.now_s, situation.site_kw
@@ -56,7 +60,10 @@ class Supervised:
         )
         health.asset = asset
         self.size_kw = min(asset.rating_kw or max(abs(measured_kw), site_kw / 4), 4 * site_kw)
-        if monitored or (can_stop and reading and reading.in_auto is False):
+        in_manual = can_stop and reading and reading.in_auto is False
+        if is_out and not monitored:
+            health.take_out(now_s, takes_orders=not in_manual)
+        elif monitored or in_manual:
             health.leave_out("monitored", last_kw, now_s)
         elif reading is None or reading.tripped:
             health.leave_out("tripped" if reading else "silent", last_kw, now_s)

@@ -8,7 +8,7 @@ from edge_mgo.assets.plant import Plant
 from edge_mgo.control.meters.evidence import Finding
 from edge_mgo.control.settings import Control
 from edge_mgo.control.state import ControlState, Setpoints
-from edge_mgo.control.supervision.island import SlackFinder
+from edge_mgo.control.supervision.island import RUNNING, SlackFinder
 from edge_mgo.control.supervision.ratings import Ratings
 from edge_mgo.control.supervision.response import Response
 from edge_mgo.control.supervision.supervised import Situation, Supervised
@@ -37,7 +37,9 @@ class Supervisor:
         """The assets that a plan cannot count on. A generator that can be started is not one."""
         self._stoppable = {unit.name: unit for unit in plant.stoppable}
         self._unavailable: Collection[str] = ()
-        self._out: list[str] = []
+        self._lost: list[str] = []
+        self.out: set[str] = set()
+        """The assets that are out of service. One that forms an island's grid stays in."""
         self.slack: str | None = None
         """The unit that forms the grid of an island."""
         self._slack_finder = SlackFinder()
@@ -54,8 +56,8 @@ class Supervisor:
 
     @property
     def held_down(self) -> set[str]:
-        """The renewables whose cap hides what they could give."""
-        return {name for name, each in self.responses.items() if each.is_held}
+        """The renewables whose cap hides what they could give, and whatever is out."""
+        return {name for name, each in self.responses.items() if each.is_held} | self.out
 
     def range_kw(self) -> dict[str, Range]:
         """The range that plans can count on, for each asset whose config says more."""
@@ -87,10 +89,16 @@ class Supervisor:
         plant = self.ratings.plant
         if state.islanded or self._always_an_island:
             self.slack = self._slack_finder.find(
-                plant, readings, monitored, unavailable, orders, elapsed_s
+                self._able_to_form(situation.taken_out),
+                readings,
+                monitored,
+                unavailable,
+                orders,
+                elapsed_s,
             )
         elif self.slack:
             self.slack, self._slack_finder = None, SlackFinder()
+        self.out = {name for name in situation.taken_out if name != self.slack}
         for name, asset in plant.steered.items():
             self.assets[name].observe(
                 asset,
@@ -99,11 +107,12 @@ class Supervisor:
                 situation,
                 monitored=name in monitored,
                 is_slack=name == self.slack,
+                is_out=name in self.out,
             )
         self._take_stock(now_s)
         starting = now_s - self._started_s <= self._control.stale_s
         if starting or now_s + self._control.cycle_s - self._changed_s >= LASTING_S:
-            self.lastingly_idle = self._out
+            self.lastingly_idle = self._lost
 
     def distrust(self, finding: Finding, last_kw: float | None, now_s: float) -> None:
         asset = self.assets[finding.device]
@@ -125,9 +134,23 @@ class Supervisor:
     def exact_orders(self, orders: Setpoints) -> Setpoints:
         """For a test of the meters, whose orders no trim may change."""
         exact = {name: self._allowed_kw(name, kw) for name, kw in orders.items()}
+        for name in self.out & exact.keys():
+            exact[name] = self.assets[name].health.order_kw
         for name, response in self.responses.items():
             response.note_order(exact.get(name), exact.get(name))
         return exact
+
+    def _able_to_form(self, taken_out: Collection[str]) -> Plant:
+        """A unit that is taken out counts only while it is seen to carry the island."""
+
+        def carries(name: str) -> bool:
+            reading, size_kw = self._readings.get(name), self.assets[name].size_kw
+            if reading is None:
+                return False
+            return name == self.slack or abs(reading.power_kw or 0.0) > RUNNING * size_kw
+
+        names = [name for name in taken_out if name in self.assets and not carries(name)]
+        return self.ratings.plant.steering_all_but(names)
 
     def _allowed_kw(self, name: str, kw: float | None) -> float | None:
         reading = self._readings.get(name)
@@ -141,6 +164,9 @@ class Supervisor:
         ready = (
             n for n in self._stoppable if self.assets[n].health.state in ("stopped", "monitored")
         )
-        out = sorted({*self.idle}.difference(ready).union(self._unavailable))
-        if out != self._out:
-            self._out, self._changed_s = out, now_s
+        # Plans know when an asset that is out of service comes back.
+        returning = [name for name, each in assets if each.health.state == "out"]
+        returning += self.out.intersection(self._stoppable)
+        lost = sorted({*self.idle}.difference(ready).union(self._unavailable).difference(returning))
+        if lost != self._lost:
+            self._lost, self._changed_s = lost, now_s

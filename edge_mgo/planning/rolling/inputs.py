@@ -79,9 +79,9 @@ def rolling_problem(
             )
         bands[name] = Band.joined([band], slice(first, None))
     if task.invite:
-        return inputs.posed(task.invite.terms, 1, bands, limits_kw)
+        return inputs.posed(task.invite.terms, 1, bands, limits_kw, outlooks[0])
     alone = inputs.alone(Terms.joined(terms, task.horizon).as_forecast())
-    return inputs.posed(alone, 1, bands, limits_kw)
+    return inputs.posed(alone, 1, bands, limits_kw, outlooks[0])
 
 
 def _up_to(past: Past, today: TimeGrid) -> Past:

@@ -9,13 +9,14 @@ import numpy as np
 from scipy import sparse
 
 from edge_mgo.assets.asset import Asset, Range
+from edge_mgo.assets.battery import Battery
 from edge_mgo.assets.reservoir import Reservoir
 from edge_mgo.planning import SolverName
 from edge_mgo.planning.builder import Builder
 from edge_mgo.planning.problem import Problem
 from edge_mgo.planning.solvers import Solvers
 from edge_mgo.planning.start import Start
-from tieline_core.arrays import Vector
+from tieline_core.arrays import Matrix, Vector
 
 MOST_KEPT = 400
 Compiled = TypeVar("Compiled")
@@ -51,7 +52,8 @@ class Outline:
         steps = problem.hours.tobytes(), tuple(problem.day_starts)
         connection = problem.terms.connection
         months = connection and connection.peak_per_kw and problem.terms.grid.months[0].stop
-        return tuple(self.stateless), sizes, steps, self.size_kw, months
+        asked = tuple((name, each.key) for name, each in problem.overridden.items())
+        return tuple(self.stateless), sizes, steps, self.size_kw, months, asked
 
     def builder(self, price_unit: float, *, elastic: bool) -> Builder:
         problem = self.problem
@@ -66,10 +68,38 @@ class Outline:
             elastic=elastic,
             is_rolling=True,
             charges_early=True,
+            overridden=problem.overridden,
         )
+
+    def in_service(self, name: str) -> Vector:
+        """Per step, 0 where the owner has taken the asset out, and 1 elsewhere."""
+        asked = self.problem.overridden.get(name)
+        return np.where(asked.out, 0.0, 1.0) if asked else np.ones(len(self.problem.hours))
+
+    def range_kw(self, name: str) -> Matrix:
+        """An asset's least power in each step, and its most."""
+        return np.outer(self.stateless[name].range_kw, self.in_service(name))
+
+    def ramps_kw(self, name: str) -> Matrix:
+        """How far an asset may fall into each step but the first, and how far it may rise."""
+        asset, asked = self.stateless[name], self.problem.overridden.get(name)
+        ramp_kw = asset.ramp_kw(self.problem.terms.grid.step_hours)
+        steady_kw = np.outer(ramp_kw, np.ones(len(self.problem.hours) - 1))
+        return steady_kw + asked.leaps_kw(ramp_kw, asset.range_kw) if asked else steady_kw
+
+    def least_kwh(self, name: str) -> Vector:
+        """Per step, the level that a reservoir should keep, with any raised backup charge."""
+        reservoir, unit = self.reservoirs[name], self.stateless[name]
+        least_kwh = np.full(len(self.problem.hours), reservoir.least_kwh)
+        if (asked := self.problem.overridden.get(name)) and isinstance(unit, Battery):
+            least_kwh += (asked.backup_soc - unit.floor_soc).clip(min=0) * unit.capacity_kwh
+            return least_kwh.clip(max=reservoir.most_kwh)
+        return least_kwh
 
     def first_reach_kw(self, name: str) -> Range:
         """The powers that an asset's ramp leaves open in the running step."""
+        if not self.in_service(name)[0]:
+            return 0.0, 0.0
         previous_kw = self.problem.plant.steered[name].initial_state.previous_kw
         return self.stateless[name].reach_kw(previous_kw, self.problem.terms.grid.step_hours)
 

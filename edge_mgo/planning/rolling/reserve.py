@@ -52,7 +52,7 @@ def corridors(outline: Outline, compilations: Compilations) -> dict[str, Corrido
         return {}
     needs_kw = _needs_kw(outline)
     short, long = (_without_reserve(outline, side, needs_kw[side]) for side in (SHORT, LONG))
-    if short is None or long is None:
+    if short is None or long is None or outline.problem.overrides:
         short, long = _with_reserve(outline, needs_kw, compilations)
     return {
         name: _corridor(outline, asset, short[name], long[name])
@@ -62,10 +62,11 @@ def corridors(outline: Outline, compilations: Compilations) -> dict[str, Corrido
 
 def running_reserve_kw(outline: Outline) -> Vector:
     """Per step, the rating of the generators that must run in case the site is short."""
-    ratings_kw = {name: asset.range_kw[1] for name, asset in outline.dispatchable.items()}
+    ratings_kw = {name: outline.range_kw(name)[1] for name in outline.dispatchable}
     stoppable_kw = sum(ratings_kw.pop(unit.name) for unit in outline.problem.plant.stoppable)
     need_kw = _demand_kw(outline, SHORT) - outline.problem.tie_range_kw[1]
-    return (need_kw - sum(ratings_kw.values())).clip(-1.0, stoppable_kw)
+    running_kw: Vector = (need_kw - sum(ratings_kw.values())).clip(-1.0, stoppable_kw)
+    return running_kw
 
 
 def _needs_kw(outline: Outline) -> dict[int, Vector]:
@@ -158,7 +159,7 @@ def _with_reserve(
     for name, reservoir in outline.reservoirs.items():
         given[name, "opening"] = outline.opening_kwh(reservoir)
         # A reservoir that is outside its limits goes no further out.
-        given[name, "least"] = min(reservoir.least_kwh, reservoir.level_kwh)
+        given[name, "least"] = outline.least_kwh(name).clip(max=reservoir.level_kwh)
         given[name, "most"] = max(reservoir.most_kwh, reservoir.level_kwh)
     for side in (SHORT, LONG):
         for index, joint in enumerate(_joints(outline, side)):
@@ -172,7 +173,7 @@ def _with_reserve(
     program = compiled.template.filled({k: np.divide(v, outline.size_kw) for k, v in given.items()})
     kw = solvers.solve(program).x * outline.size_kw
     short, long = (
-        {n: kw[at[side]].clip(*outline.stateless[n].range_kw) for n, at in compiled.powers.items()}
+        {n: kw[at[side]].clip(*outline.range_kw(n)) for n, at in compiled.powers.items()}
         for side in (0, 1)
     )
     return short, long
@@ -182,7 +183,7 @@ def _compile(outline: Outline) -> _Compiled:
     model, steps = outline.builder(1.0, elastic=True), len(outline.problem.hours)
     powers = {name: (cp.Variable(steps), cp.Variable(steps)) for name in outline.dispatchable}
     for name, (short, long) in powers.items():
-        _limit_power(model, outline.dispatchable[name], short, long)
+        _limit_power(model, outline, name, short, long)
         if reservoir := outline.reservoirs.get(name):
             _limit_energy(model, outline, name, reservoir, powers[name])
     for place, side in enumerate((SHORT, LONG)):
@@ -203,19 +204,21 @@ def _compile(outline: Outline) -> _Compiled:
     return _Compiled(template, {n: [*map(template.columns, each)] for n, each in powers.items()})
 
 
-def _limit_power(model: Builder, asset: Asset, short: Expression, long: Expression) -> None:
+def _limit_power(
+    model: Builder, outline: Outline, name: str, short: Expression, long: Expression
+) -> None:
     """Either power must be within a ramp of whichever the step before called for."""
-    (least, most), reach = map(model.pu, asset.range_kw), model.given((asset.name, "reach"), 2)
+    (least, most), reach = model.pu(outline.range_kw(name)), model.given((name, "reach"), 2)
     model.require(short >= least, short <= most, long >= least, long <= most)
     model.require(long[0] >= reach[0], short[0] <= reach[1])
-    down, up = map(model.pu, asset.ramp_kw(model.step_hours))
-    if len(model.hours) > 1 and min(down, up) < most - least:
+    down, up = ramps = model.pu(outline.ramps_kw(name))
+    if (ramps < (most - least).max()).any():
         lowest, highest = short[1:] - up, long[1:] + down
         model.require(lowest <= short[:-1], lowest <= long[:-1], lowest <= highest)
         model.require(highest >= long[:-1], highest >= short[:-1])
         penalty = HELD_BY_A_RAMP * model.hours[:-1]
-        model.require(lowest <= least + model.slack(penalty, penalty.shape))
-        model.require(highest >= most - model.slack(penalty, penalty.shape))
+        model.require(lowest <= least[:-1] + model.slack(penalty, penalty.shape))
+        model.require(highest >= most[:-1] - model.slack(penalty, penalty.shape))
 
 
 def _limit_energy(
@@ -235,10 +238,9 @@ def _limit_energy(
         model.require(floor <= carried @ floor + opening - rate * model.energy(short))
     held = outline.last_steps(reservoir) if reservoir.daily else list(range(steps))
     penalty = OUTSIDE_ITS_LIMITS * model.hours[held]
-    model.require(floor[held] >= model.given((name, "least"), 1))
-    model.require(
-        floor[held] + model.slack(penalty, penalty.shape) >= model.pu(reservoir.least_kwh)
-    )
+    model.require(floor[held] >= model.given((name, "least"), steps)[held])
+    wanted = model.pu(outline.least_kwh(name)[held])
+    model.require(floor[held] + model.slack(penalty, penalty.shape) >= wanted)
     if reservoir.daily:
         model.costs.append(LOAD_NOT_BORROWED * model.hours @ floor)
         return
@@ -253,24 +255,31 @@ def _limit_energy(
 
 def _corridor(outline: Outline, asset: Asset, short_kw: Vector, long_kw: Vector) -> Corridor:
     hours, (least, most) = outline.problem.hours, asset.range_kw
-    down, up = asset.ramp_kw(outline.problem.terms.grid.step_hours)
+    (down, up), in_service = outline.ramps_kw(asset.name), outline.in_service(asset.name)
     from_least_kw = asset.reach_kw(least, outline.problem.terms.grid.step_hours)[1]
     least_kw = np.append(np.where(short_kw[1:] > from_least_kw, short_kw[1:] - up, least), least)
     most_kw = np.minimum(np.append(long_kw[1:] + down, most), most)
+    least_kw, most_kw = least_kw * in_service, most_kw * in_service
     floor_kwh, ceiling_kwh = np.full(len(hours), -np.inf), np.full(len(hours), np.inf)
     if reservoir := outline.reservoirs.get(asset.name):
         short_kwh, long_kwh = (reservoir.draw_kw(kw) * hours for kw in (short_kw, long_kw))
+        least_kwh = outline.least_kwh(asset.name)
         for span in outline.spans(reservoir):
             level = 0.0 if span.start else reservoir.level_kwh
-            floor_kwh[span] = _floor(short_kwh[span], level, reservoir.least_kwh, reservoir.daily)
+            floor_kwh[span] = _floor(short_kwh[span], level, least_kwh[span], reservoir.daily)
         if not reservoir.daily:
             ceiling_kwh = -_floor(-long_kwh, -reservoir.level_kwh, -reservoir.most_kwh, False)
+            # A charge that is still to be reached waits, if the export limit needs the room.
+            floor_kwh = np.minimum(floor_kwh, ceiling_kwh)
     return Corridor(least_kw, most_kw, short_kw, long_kw, floor_kwh, ceiling_kwh)
 
 
-def _floor(draws_kwh: Vector, level_kwh: float, least_kwh: float, only_at_end: bool) -> Vector:
+def _floor(
+    draws_kwh: Vector, level_kwh: float, least_kwh: Vector | float, only_at_end: bool
+) -> Vector:
     """After each step, the level that the later draws need, or what can be reached if less."""
     drawn = np.cumsum(draws_kwh)
-    deepest = drawn[-1] if only_at_end else np.maximum.accumulate(drawn[::-1])[::-1]
-    floor: Vector = np.minimum(least_kwh + deepest, level_kwh) - drawn
+    needed = least_kwh + drawn
+    most_needed = needed[-1] if only_at_end else np.maximum.accumulate(needed[::-1])[::-1]
+    floor: Vector = np.minimum(most_needed, level_kwh) - drawn
     return floor

@@ -119,7 +119,8 @@ def test_the_first_minutes_give_a_flat_load_and_no_sun_at_night():
     assert load.forecast == pytest.approx(40)
     assert (load.upper > 44).all()
     assert not outlook(minutes, "renewable").band.upper[:6].any()
-    assert "nothing has been measured" in outlook(Past(NOON_BEFORE)).warning
+    for past in (minutes, Past(NOON_BEFORE)):
+        assert (outlook(past).is_known, outlook(past).warning) == (False, None)
 
 
 def test_sun_and_wind_are_told_apart():

@@ -1,0 +1,91 @@
+"""What a site has saved, in hundredths of the currency. Reads the store.
+
+The comparison is the same load and renewables at the grid's prices, with the batteries, generators
+and flexible load at rest and nothing shared. Energy in a battery counts when it is used.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from datetime import datetime
+
+import numpy as np
+
+from edge_mgo.assets.plant import TIE, Plant
+from edge_mgo.records.planned import grid_prices
+from edge_mgo.records.store import Store
+from edge_mgo.records.telemetry import POWER, bucket_edges_s
+from tieline_core.arrays import Vector
+from tieline_core.market import KW_PER_MW
+from tieline_core.series import edges_of
+from tieline_core.timegrid import TimeGrid
+
+RUNNING = 0.01
+"""Of a generator's rating."""
+
+
+@dataclass(frozen=True)
+class Saving:
+    bill_cents: int = 0
+    """What the plant took off the bill, at the grid's prices."""
+    running_cents: int = 0
+    """What that cost in fuel, wear and moved load. It is negative, so that the parts add up."""
+    sharing_cents: int | None = None
+    """From the statements. `None` until one has come."""
+    hours: float = 0.0
+    """How long the site was measured with its prices known."""
+
+    @property
+    def total_cents(self) -> int:
+        return self.bill_cents + self.running_cents + (self.sharing_cents or 0)
+
+
+def plant_saving(plant: Plant, store: Store, day: TimeGrid, at: datetime) -> Saving:
+    """Of one day up to `at`. As on a bill, imports and exports within a step are netted."""
+    edges_s, prices = edges_of(day), grid_prices(day, store.planned_steps(plant, day))
+    tie_kw, share = store.telemetry(TIE, POWER, day.start, day.end).means(edges_s)
+    hours, (buy, sell) = share * day.step_hours * ~np.isnan(prices[0]), np.nan_to_num(prices)
+    weather = {unit.name for unit in plant.renewables}
+    names = [name for name in plant.steered if name not in weather]
+    power = {name: store.telemetry(name, POWER, day.start, day.end) for name in names}
+    supplied_kwh = sum(
+        (np.nan_to_num(np.multiply(*each.means(edges_s))) for each in power.values()),
+        np.zeros(day.steps),
+    ) * (day.step_hours * (hours > 0))
+
+    def bill(kwh: Vector) -> float:
+        return float(kwh @ np.where(kwh > 0, buy, sell)) / KW_PER_MW
+
+    bought_kwh, buckets_s = np.nan_to_num(tie_kw) * hours, bucket_edges_s(day)
+    counts = hours[edges_s.searchsorted(buckets_s[:-1], "right") - 1] > 0
+    means_kw = {name: each.means(buckets_s)[0] * counts for name, each in power.items()}
+    cost = running_cost(plant, means_kw, np.diff(buckets_s) / 3600, is_whole_day=day.end <= at)
+    saved = bill(bought_kwh + supplied_kwh) - bill(bought_kwh)
+    return Saving(round(100 * saved), -round(100 * cost), hours=float(hours.sum()))
+
+
+def running_cost(
+    plant: Plant, power_kw: Mapping[str, Vector], hours: Vector, *, is_whole_day: bool
+) -> float:
+    """Fuel, starts, wear and moved load, over the time that has been measured."""
+    cost = 0.0
+    for asset in plant.assets:
+        if asset.name in power_kw:
+            kw = np.nan_to_num(power_kw[asset.name])
+            cost += asset.cost_per_hour(kw) @ hours
+            cost += asset.cost_of_day(np.array([kw @ hours]))[0] * is_whole_day
+    for unit in plant.generators:
+        known = ~np.isnan(power_kw[unit.name])
+        running = 1.0 * (power_kw[unit.name][known] > RUNNING * unit.max_kw)
+        cost += unit.running_cost_per_h * float(running @ hours[known])
+        cost += unit.can_stop * unit.start_cost * np.diff(running).clip(min=0).sum()
+    return float(cost)
+
+
+def summed(days: Iterable[Saving], shared_cents: list[int]) -> Saving:
+    days = list(days)
+    return Saving(
+        sum(day.bill_cents for day in days),
+        sum(day.running_cents for day in days),
+        sum(shared_cents) if shared_cents else None,
+        round(sum(day.hours for day in days), 2),
+    )
