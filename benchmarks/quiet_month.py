@@ -27,14 +27,19 @@ def main(days, rules):
     pv = profile("simbench-2016-pv.csv", "PV2")
 
     def weather(at):
-        return {"farm": {"load": 150 * farm(at), "pv": 480 * pv(at)}, "mill": {"load": 380 * mill(at)}}
+        return {
+            "farm": {"load": 150 * farm(at), "pv": 480 * pv(at)},
+            "mill": {"load": 380 * mill(at)},
+        }
 
     raised = 0
     for rule in rules:
         town = Healthy(rule, weather=weather, cycle_s=300.0, every_minutes=60.0).run(24 * days)
         print(f"{rule}: {len(town.alarms)} alarm(s) in {days} days", flush=True)
         for (site, key), seen in town.alarms.items():
-            print(f"  {site} {key}, in {len(seen)} cycles from {seen[0][0]:%m-%d %H:%M}: {seen[0][1]}")
+            print(
+                f"  {site} {key}, in {len(seen)} cycles from {seen[0][0]:%m-%d %H:%M}: {seen[0][1]}"
+            )
         raised += len(town.alarms)
     return bool(raised)
 

@@ -13,6 +13,7 @@ from edge_mgo.control.controller import Controller
 from edge_mgo.control.reasons import Reasons
 from edge_mgo.market.bidder import STILL_LEARNING
 from edge_mgo.market.price import Price, price_now
+from edge_mgo.planning.inputs import NO_PRICES
 from edge_mgo.site import Site
 from tieline_core.alarms import Alarm
 from tieline_core.market import Cost
@@ -161,13 +162,14 @@ def _market_conditions(site: Site, now: Now) -> dict[str, str | None]:
         site.layers.day_ahead.bidder.declined,
     )
     followed = site.layers.followed(now.wall)
+    usual = site.config.broker and NO_PRICES  # A new member learns them from its first market.
     for market, schedule in (
         site.schedules.by_day | ({today: followed} if followed else {})
     ).items():
         if market >= today:
             ahead = [s for s in schedule.plan.shortfalls if s.is_overload and s.end > now.wall]
             found[f"shortfall:{market}"] = "; ".join(s.words(schedule.plan.grid) for s in ahead[:3])
-            found[f"data:{market}"] = "; ".join(schedule.warnings)
+            found[f"data:{market}"] = "; ".join(w for w in schedule.warnings if w != usual)
     for market, held in site.schedules.held.items():
         if market >= today and held.refusal:
             found[f"award:{market}"] = f"refused the award for {market}: {held.refusal}"

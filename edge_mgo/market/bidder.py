@@ -7,6 +7,7 @@
 """
 
 from dataclasses import dataclass, field
+from datetime import datetime, timedelta
 
 from edge_mgo.assets.plant import Plant
 from edge_mgo.market.schedules import Schedule
@@ -26,6 +27,8 @@ BID_DECIMALS = 3
 """Bids are rounded to the watt."""
 ATTEMPTS = 3
 STILL_LEARNING = "the site is new, and needs a day of readings to forecast from"
+LEARNS_FOR = timedelta(hours=1)
+"""A market with no trade opens again within minutes, which is too soon to be worth a new plan."""
 
 
 @dataclass
@@ -45,6 +48,7 @@ class Bidder:
     session: Session | None = None
     declined: tuple[str, str] | None = None
     """The last market that the site stayed out of, and why."""
+    _learning_since: datetime | None = None
 
     def invited(
         self, invite: Invite, now: Now, obstacle: str | None, misfit: str | None
@@ -52,6 +56,8 @@ class Bidder:
         """`obstacle` keeps the site from any trade, and `misfit` from this market."""
         if invite.run < self.run_joined(invite.market):
             raise RefusedError("the invite is for an earlier run of the market")
+        if self._learning_since and abs(now.wall - self._learning_since) < LEARNS_FOR:
+            misfit = misfit or STILL_LEARNING
         if reason := obstacle or now.doubt or _skew(invite, now) or misfit:
             return self._withdraw(invite, now, reason)
         if not self.is_in(invite):
@@ -86,6 +92,7 @@ class Bidder:
         if now.doubt:
             return self._withdraw(quote, now, now.doubt)
         if self.binds and schedule.plan.unknown:
+            self._learning_since = now.wall
             return self._withdraw(quote, now, STILL_LEARNING)
         before = {n: each for n, each in session.answered.items() if n == quote.round - 1}
         session.open_quote, session.answered = None, before | {quote.round: schedule}

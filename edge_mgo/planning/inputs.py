@@ -25,6 +25,7 @@ from tieline_core.series import Series
 from tieline_core.timegrid import Calendar, TimeGrid
 
 LIMIT_KEYS = "import_limit_kw", "export_limit_kw"
+NO_PRICES = "no grid prices are known, so the plan only saves imports; add a [market] table"
 
 
 @dataclass(frozen=True)
@@ -172,9 +173,7 @@ class PlanInputs:
                 pass
         if latest:
             return latest.repeated_on(day)
-        warnings.append(
-            "no grid prices are known, so the plan only saves imports; add a [market] table"
-        )
+        warnings.append(NO_PRICES)
         # Just under the cheapest fuel, so that no engine is started on a guess.
         costs = [asset.cost_terms[0] for asset in self.plant.assets if asset.cost_terms[0] > 0]
         return Terms(

@@ -9,7 +9,7 @@ from pydantic import BaseModel
 from edge_mgo.assets.plant import LOAD, TIE, Plant
 from edge_mgo.market.schedules import Schedule
 from edge_mgo.planning.plan import Plan
-from tieline_core.arrays import Matrix
+from tieline_core.arrays import Matrix, Vector
 from tieline_core.series import edges_of
 from tieline_core.timegrid import TimeGrid
 
@@ -23,8 +23,8 @@ class PlannedStep(BaseModel):
     sell_per_mwh: float
     """The grid's prices."""
     power_kw: dict[str, Spread]
-    soc: dict[str, Spread]
-    """At the end of the step."""
+    soc_before: dict[str, Spread]
+    soc_after: dict[str, Spread]
 
 
 @dataclass(frozen=True)
@@ -43,11 +43,16 @@ class Planned:
                 start_s=start_s,
                 buy_per_mwh=plan.terms.buy_per_mwh[step],
                 sell_per_mwh=plan.terms.true_sell_per_mwh[step],
-                power_kw={n: [round(row[step], 2) for row in rows] for n, rows in power.items()},
-                soc={n: [round(row[step + 1], 4) for row in rows] for n, rows in soc.items()},
+                power_kw=_at(step, power),
+                soc_before=_at(step, soc),
+                soc_after=_at(step + 1, soc),
             )
             for step, start_s in enumerate(edges_of(plan.grid)[:-1].tolist())
         ]
+
+
+def _at(index: int, rows: Mapping[str, tuple[Vector, Vector, Vector]]) -> dict[str, list[float]]:
+    return {name: [round(float(row[index]), 3) for row in own] for name, own in rows.items()}
 
 
 def grid_prices(day: TimeGrid, steps: Mapping[int, PlannedStep]) -> Matrix:

@@ -11,12 +11,13 @@ from datetime import datetime
 import numpy as np
 
 from edge_mgo.assets.plant import TIE, Plant
+from edge_mgo.config import SiteConfig
 from edge_mgo.records.planned import grid_prices
 from edge_mgo.records.store import Store
-from edge_mgo.records.telemetry import POWER, bucket_edges_s
+from edge_mgo.records.telemetry import POWER, bucket_edges_s, lasting
 from tieline_core.arrays import Vector
 from tieline_core.market import KW_PER_MW
-from tieline_core.series import edges_of
+from tieline_core.series import Series, edges_of
 from tieline_core.timegrid import TimeGrid
 
 RUNNING = 0.01
@@ -39,27 +40,29 @@ class Saving:
         return self.bill_cents + self.running_cents + (self.sharing_cents or 0)
 
 
-def plant_saving(plant: Plant, store: Store, day: TimeGrid, at: datetime) -> Saving:
+def plant_saving(config: SiteConfig, store: Store, day: TimeGrid, at: datetime) -> Saving:
     """Of one day up to `at`. As on a bill, imports and exports within a step are netted."""
-    edges_s, prices = edges_of(day), grid_prices(day, store.planned_steps(plant, day))
-    tie_kw, share = store.telemetry(TIE, POWER, day.start, day.end).means(edges_s)
-    hours, (buy, sell) = share * day.step_hours * ~np.isnan(prices[0]), np.nan_to_num(prices)
-    weather = {unit.name for unit in plant.renewables}
-    names = [name for name in plant.steered if name not in weather]
-    power = {name: store.telemetry(name, POWER, day.start, day.end) for name in names}
-    supplied_kwh = sum(
-        (np.nan_to_num(np.multiply(*each.means(edges_s))) for each in power.values()),
-        np.zeros(day.steps),
-    ) * (day.step_hours * (hours > 0))
+    plant, steps_s, buckets_s = config.plant, edges_of(day), bucket_edges_s(day)
+    prices = grid_prices(day, store.planned_steps(plant, day))
 
-    def bill(kwh: Vector) -> float:
-        return float(kwh @ np.where(kwh > 0, buy, sell)) / KW_PER_MW
+    def power(name: str) -> Series:
+        return lasting(store.telemetry(name, POWER, day.start, day.end), config.control.cycle_s)
 
-    bought_kwh, buckets_s = np.nan_to_num(tie_kw) * hours, bucket_edges_s(day)
-    counts = hours[edges_s.searchsorted(buckets_s[:-1], "right") - 1] > 0
-    means_kw = {name: each.means(buckets_s)[0] * counts for name, each in power.items()}
+    tie, weather = power(TIE), {unit.name for unit in plant.renewables}
+    supplies = {name: power(name) for name in plant.steered if name not in weather}
+    hours = tie.means(steps_s)[1] * day.step_hours * ~np.isnan(prices[0])
+
+    def kwh(series: Series) -> Vector:
+        mean_kw, share = series.means(steps_s)
+        return np.where(hours > 0, np.nan_to_num(mean_kw) * share * day.step_hours, 0.0)
+
+    def bill(bought_kwh: Vector) -> float:
+        return float(bought_kwh @ np.nan_to_num(np.where(bought_kwh > 0, *prices))) / KW_PER_MW
+
+    saved = bill(sum(map(kwh, supplies.values()), kwh(tie))) - bill(kwh(tie))
+    counts = hours[steps_s.searchsorted(buckets_s[:-1], "right") - 1] > 0
+    means_kw = {name: each.means(buckets_s)[0] * counts for name, each in supplies.items()}
     cost = running_cost(plant, means_kw, np.diff(buckets_s) / 3600, is_whole_day=day.end <= at)
-    saved = bill(bought_kwh + supplied_kwh) - bill(bought_kwh)
     return Saving(round(100 * saved), -round(100 * cost), hours=float(hours.sum()))
 
 

@@ -1,7 +1,9 @@
 """Five-minute means of a site's readings: its history for forecasts and for the owner's page."""
 
+import math
 from collections import Counter, defaultdict, deque
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
@@ -38,6 +40,12 @@ def forecast_quantities(plant: Plant) -> dict[str, str]:
 def bucket_edges_s(day: TimeGrid) -> Seconds:
     start_s, end_s = edges_of(day)[[0, -1]]
     return np.append(np.arange(start_s, end_s, BUCKET_S), end_s)
+
+
+def lasting(means: Series, cycle_s: float) -> Series:
+    """A cycle that is longer than a bucket leaves some empty, and the last mean holds for them."""
+    until_s = means.starts + math.ceil(cycle_s / BUCKET_S) * BUCKET_S
+    return replace(means, ends=np.minimum(until_s, np.append(means.starts[1:], until_s[-1:])))
 
 
 class Telemetry:

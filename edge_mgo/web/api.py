@@ -59,7 +59,7 @@ class Api:
         if day is None:
             raise web.HTTPNotFound(text=f"the page reaches from {PAST_DAYS} days ago to tomorrow")
         plans = site.schedules.by_day.get(day.label), site.layers.followed_rolling(at)
-        view = await asyncio.to_thread(day_view, site.config.plant, self.store, day, *plans)
+        view = await asyncio.to_thread(day_view, site.config, self.store, day, *plans)
         return as_json(view if site.layers.knows_prices else view | {"prices_per_mwh": None})
 
     async def _savings(self, _: web.Request) -> web.Response:
@@ -73,7 +73,7 @@ class Api:
         days = _days_back(config.horizon, today, lambda days: days[0].month == today.month)
         days = [day for day in days if day.month == today.month]
         by_day = {
-            day.label: self._saved.get(day.label) or plant_saving(config.plant, self.store, day, at)
+            day.label: self._saved.get(day.label) or plant_saving(config, self.store, day, at)
             for day in days
         }
         self._saved = {d.label: by_day[d.label] for d in days if d.end + ALL_STORED_AFTER < at}

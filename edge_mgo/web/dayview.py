@@ -7,12 +7,13 @@ import numpy as np
 
 from edge_mgo.assets.battery import Battery
 from edge_mgo.assets.plant import Plant
+from edge_mgo.config import SiteConfig
 from edge_mgo.market.schedules import Schedule
 from edge_mgo.planning.plan import Plan
 from edge_mgo.records.planned import PlannedStep, grid_prices, planned_kw
 from edge_mgo.records.savings import running_cost
 from edge_mgo.records.store import Store
-from edge_mgo.records.telemetry import POWER, SOC, bucket_edges_s
+from edge_mgo.records.telemetry import POWER, SOC, bucket_edges_s, lasting
 from tieline_core.arrays import Matrix, Vector
 from tieline_core.series import Seconds, edges_of
 from tieline_core.timegrid import TimeGrid
@@ -21,16 +22,21 @@ _SIDES = "low", "planned", "high"
 
 
 def day_view(
-    plant: Plant, store: Store, day: TimeGrid, schedule: Schedule | None, rolling: Schedule | None
+    config: SiteConfig,
+    store: Store,
+    day: TimeGrid,
+    schedule: Schedule | None,
+    rolling: Schedule | None,
 ) -> dict[str, object]:
     """`schedule` is the day-ahead plan at hand, if any; an older day's comes from the store."""
     schedule = schedule or store.schedule(day.label)
-    plan = schedule.plan if schedule else None
+    plant, plan = config.plant, schedule.plan if schedule else None
     sized = plant.resized({}, schedule.start.capacity_kwh) if schedule else plant
     edges_s, steps = bucket_edges_s(day), store.planned_steps(plant, day)
 
     def measured(name: str, quantity: str) -> Vector:
-        return store.telemetry(name, quantity, day.start, day.end).means(edges_s)[0]
+        means = store.telemetry(name, quantity, day.start, day.end)
+        return lasting(means, config.control.cycle_s).means(edges_s)[0]
 
     roles = {name: role for name, (role, _) in plant.roles().items() if role != "breaker"}
     actual_kw = {name: measured(name, POWER) for name in roles}
@@ -75,16 +81,18 @@ def _summary(schedule: Schedule, plant: Plant) -> dict[str, object]:
 
 def _whole_day(day: TimeGrid, steps: Mapping[int, PlannedStep]) -> dict[str, object]:
     """Each step as the last day-ahead plan that covered it had it."""
+    power_kw = defaultdict[str, Matrix](lambda: np.full((3, day.steps), np.nan))
+    soc = defaultdict[str, Matrix](lambda: np.full((3, day.steps + 1), np.nan))
+    for index, step in steps.items():
+        for name, spread in step.power_kw.items():
+            power_kw[name][:, index] = spread
+        for name, before in step.soc_before.items():
+            soc[name][:, index], soc[name][:, index + 1] = before, step.soc_after[name]
 
-    def bands(field: str, count: int, shift: int) -> dict[str, dict[str, Vector]]:
-        found = defaultdict[str, Matrix](lambda: np.full((3, count), np.nan))
-        for index, step in steps.items():
-            for name, spread in getattr(step, field).items():
-                found[name][:, index + shift] = spread
+    def by_side(found: Mapping[str, Matrix]) -> dict[str, dict[str, Vector]]:
         return {name: dict(zip(_SIDES, rows, strict=True)) for name, rows in found.items()}
 
-    power_kw, soc = bands("power_kw", day.steps, 0), bands("soc", day.steps + 1, 1)
-    return {"edges_s": edges_of(day), "power_kw": power_kw, "soc": soc}
+    return {"edges_s": edges_of(day), "power_kw": by_side(power_kw), "soc": by_side(soc)}
 
 
 def _rolling(schedule: Schedule, plant: Plant, day: TimeGrid) -> dict[str, object] | None:

@@ -164,7 +164,12 @@ def parsed(row):
 
 
 def status_differences(released, today):
-    """Alarms are matched by their keys, since the live plant may raise further ones."""
+    """Alarms are matched by their keys, since the live plant may raise further ones.
+
+    A plan that leaves its agreed trade was an alarm in a healthy site, and is one no longer.
+    """
+    true_alarms = [each for each in released["alarms"] if "agreed trade" not in each["text"]]
+    released = released | {"alarms": true_alarms}
     released, today = (
         status | {"alarms": {alarm["key"]: alarm for alarm in status["alarms"]}}
         for status in (released, today)

@@ -25,6 +25,8 @@ START = datetime(2025, 6, 2, 11, 45, tzinfo=UTC)
 """A quarter of an hour before the market opens."""
 RULES = "awarded", "metered", "alone"
 BUY_PER_MWH = [160.0] * 6 + [240.0] * 4 + [140.0] * 7 + [330.0] * 4 + [190.0] * 3
+DAYS = (0.4, 0.6), (1.0, 1.4), (0.15, 0.3)
+"""How sunny each is, and how busy."""
 FARM = {
     "name": "farm",
     "tie_limit_kw": 220.0,
@@ -43,29 +45,43 @@ MILL = {
 
 def made_up_weather(at):
     """By site. Days differ far more than a new site's bands allow for."""
-    hour, day = at.hour + at.minute / 60, np.random.default_rng(at.toordinal())
-    cloud, busy = day.uniform(0.15, 1.0), day.uniform(0.5, 1.4)
+    hour, (cloud, busy) = at.hour + at.minute / 60, DAYS[(at - START).days % len(DAYS)]
     noise = np.random.default_rng(int(at.timestamp())).uniform(0.85, 1.15, 3)
     sun = max(np.sin((hour - 5) / 14 * np.pi), 0.0)
     return {
-        "farm": {"load": (50 + 30 * (17 <= hour < 22)) * noise[0], "pv": 250 * sun * cloud * noise[1]},
+        "farm": {
+            "load": (50 + 30 * (17 <= hour < 22)) * noise[0],
+            "pv": 250 * sun * cloud * noise[1],
+        },
         "mill": {"load": (60 + 130 * busy * (7 <= hour < 18)) * noise[2]},
     }
 
 
 class Healthy(InMemoryCommunity):
-    def __init__(self, rule, plants=(FARM, MILL), weather=made_up_weather, *, cycle_s=900.0, every_minutes=240.0):
+    def __init__(
+        self,
+        rule,
+        plants=(FARM, MILL),
+        weather=made_up_weather,
+        *,
+        cycle_s=900.0,
+        every_minutes=240.0,
+    ):
         self.plants = {p["name"]: SimulatedSite(validate(p, Plant, Path("site"))) for p in plants}
         market = {"buy_per_mwh": BUY_PER_MWH, "sell_per_mwh": 60.0, "fee_per_mwh": 5.0}
         market |= {"currency": "EUR", "settlement": "awarded" if rule == "alone" else rule}
         room = {"sites": [*self.plants], "market": market}
-        room["timetable"] = {"opens_at": "12:00", "reclear_minutes": every_minutes}
+        room["timetable"] = {
+            "opens_at": "12:00",
+            "retry_minutes": every_minutes,
+            "reclear_minutes": every_minutes,
+        }
         self.room = validate(room, CoordinatorConfig, Path("room"))
         self.weather, self.cycle_s = weather, cycle_s
         self.alarms = defaultdict(list)
         """By site and key, the time and text of each cycle in which it was raised."""
         self.beyond_band = 0
-        self._compilations = defaultdict(lambda: Compilations("ecos"))
+        self._compilations = defaultdict(lambda: Compilations("piqp"))
         super().__init__(
             self.room,
             list(self.plants.values()),
@@ -94,7 +110,9 @@ class Healthy(InMemoryCommunity):
                     self.plants[name].machines[asset].order(kw, None)
                 self.plants[name].run(at, self.cycle_s)
                 self._note_alarms(name)
-            self.now = Now(at + timedelta(seconds=self.cycle_s), self.now.monotonic_s + self.cycle_s)
+            self.now = Now(
+                at + timedelta(seconds=self.cycle_s), self.now.monotonic_s + self.cycle_s
+            )
         return self
 
     def _note_alarms(self, name):

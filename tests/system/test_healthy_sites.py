@@ -27,7 +27,7 @@ def test_a_new_site_joins_on_its_second_day_and_raises_no_alarm(rule):
         assert STILL_LEARNING in first.sites["farm"].left_out
         assert town.sites["farm"].schedules.held["2025-06-03"].award.trade_kw is None
         assert second.commitments().trade_kw.keys() == {"farm", "mill"}
-    town.run(40)
+    town.run(30)
     assert status(town, "farm").learning == []
     source = {"awarded": "award", "metered": "balancing", "alone": "grid"}[rule]
     assert status(town, "farm").price.source == source
@@ -47,7 +47,14 @@ def test_bids_work_round_an_override_and_a_later_one_replans_the_awarded_day():
     assert plan.power_kw["generator"][:, 17:19] == pytest.approx(0, abs=0.01)
     assert plan.power_kw["generator"][0, 19] > 20
 
-    ask(mill.controller.overrides, town.now, "out", "generator", from_=f"{tomorrow}T19:00", for_="1h")
+    ask(
+        mill.controller.overrides,
+        town.now,
+        "out",
+        "generator",
+        from_=f"{tomorrow}T19:00",
+        for_="1h",
+    )
     plan = town.run(0.25).sites["mill"].schedules.by_day[tomorrow].plan
     assert plan.power_kw["generator"][:, 19] == pytest.approx(0, abs=0.01)
     assert (dict(town.alarms), town.failures) == ({}, [])

@@ -1,7 +1,7 @@
 // One day: its prices, and each plan against what happened.
 
 import { chartsIn } from "./charts.js";
-import { $, fill, tile } from "./dom.js";
+import { $, fill, h, tile } from "./dom.js";
 import { pickDay, sparingApi } from "./live.js";
 import { nameOf } from "./now.js";
 import { clock, dayAndTime, money, seconds, time } from "./words.js";
@@ -24,8 +24,8 @@ export async function showDay(status, usualCurrency) {
   const award = status.days.find((each) => each.market === market)?.award ?? "none";
   const planned = day.plan ? `Planned ${dayAndTime(seconds(day.plan.made))}` : "There is no plan";
   fill($("state"), planned, award !== "none" && `; day-ahead market: ${award}`);
-  const shortfalls = day.plan?.shortfalls.join("; ");
-  fill($("shortfalls"), shortfalls && `In the plan's worst case: ${shortfalls}.`);
+  $("misses").hidden = !day.plan?.shortfalls.length;
+  fill($("shortfalls"), day.plan?.shortfalls.map((words) => h("li", words)));
   showCosts(day, currency);
   showCharts(new Map([...priceChart(day, currency), ...deviceCharts(day)]));
 }

@@ -12,7 +12,7 @@ const MODES = {
   safe: "at safe setpoints",
 };
 const SOURCES = {
-  balancing: "the community's price now",
+  balancing: "the community's price",
   award: "the price agreed for this step",
   grid: "the grid's price",
 };
@@ -99,6 +99,6 @@ function figures({ role, power_kw, setpoint_kw, soc }) {
   return [
     `${power} kW`,
     setpoint_kw !== null && h("small", ` (${order})`),
-    soc !== null && h("span.charge", ` · ${number(100 * soc, 0)}\u00a0% charged`),
+    soc !== null && [" · ", h("span.charge", `${number(100 * soc, 0)} % charged`)],
   ];
 }

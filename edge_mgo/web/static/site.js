@@ -36,6 +36,7 @@ function linkExport() {
   const query = new URLSearchParams({ from: $("from").value, to: $("to").value, decimal });
   $("csv").href = `api/v1/statements.csv?${query}`;
   $("to").min = $("from").value;
+  $("csv").hidden = !$("to").checkValidity();
 }
 
 $("export").oninput = linkExport;

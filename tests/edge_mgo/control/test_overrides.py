@@ -157,6 +157,7 @@ def test_holding_a_set_starts_it():
 @either_plan
 def test_a_renewable_is_capped_or_out_and_its_history_is_not_spoilt(rolling):
     bench = bench_of(renewables=[PV], rolling=rolling).run(600)
+    assert why(bench, "pv") == "It gives what the weather offers."
     assert override(bench, "hold", "pv", kw=30, for_="2h").run(600).kw("pv") == 30
     assert followed(bench).power_kw["pv"][0, [0, 1, 3]] == pytest.approx([30, 30, 80], abs=0.1)
     assert override(bench, "out", "pv", for_="1h").run(1500).kw("pv") == 0
@@ -174,7 +175,9 @@ def test_a_raised_backup_charge_is_reached_and_kept_at_any_price(when, rolling):
     assert charged == pytest.approx(0.8, abs=0.021)  # The first cycle has no plan.
     bench.run(1800)
     assert battery.soc == pytest.approx(charged, abs=0.001)
-    assert why(bench, "battery") == "It rests, because it has no more than its backup charge of 80 %."
+    assert (
+        why(bench, "battery") == "It rests, because it has no more than its backup charge of 80 %."
+    )
     assert bench.run(600).kw("battery") > 50
 
 

@@ -25,7 +25,7 @@ def test_an_export_limit_of_zero_is_held_with_little_waste(rolling):
         assert tie_kw.min() >= 0
         assert tie_kw.mean() <= 0.03 * 300
     assert bench.run(60, pv=90, load=100).kw("pv") == pytest.approx(90)
-    assert (bench.alarms.keys() - {"band"}, bench.plant.violations) == (set(), [])
+    assert (bench.alarms, bench.plant.violations) == ({}, [])
 
 
 def test_limits_hold_before_there_is_any_plan(rolling):

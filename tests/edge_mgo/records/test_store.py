@@ -1,5 +1,7 @@
+from contextlib import closing
 from datetime import timedelta
 
+from adapters.database import Database
 from edge_mgo.market.schedules import Schedule
 from edge_mgo.planning.start import Start
 from edge_mgo.records import store as module
@@ -39,3 +41,16 @@ def test_history_gives_the_forecaster_what_was_measured_and_what_was_forecast():
     past = store.pasts(PROBLEM.plant, small.START)["load"]
     assert past.measured.values.tolist() == [255]
     assert past.issued.on(PLAN.grid).tolist() == [260, 300, 340, 280]
+
+
+def test_a_store_of_format_1_is_migrated_and_keeps_the_doubt_of_a_reading(tmp_path):
+    with closing(Database(tmp_path / module.FILE_NAME, module.MIGRATIONS[:1])) as old:
+        old.write([("INSERT INTO readings VALUES (0, 60, 1.5, 'measured', 0)", ())])
+    doubted = MeterReading(
+        start=small.START, minutes=60, energy_kwh=2.0, quality="estimated", doubt="frozen"
+    )
+    with closing(Store(tmp_path)) as store:
+        store.keep([doubted])
+    with closing(Store(tmp_path)) as store:
+        first, second = store.undelivered()
+    assert (first.energy_kwh, first.doubt, second) == (1.5, None, doubted)
