@@ -105,7 +105,7 @@ def conditions(site: Site, now: Now, write_errors: Mapping[str, str]) -> dict[st
     found |= {
         f"config:{key}": words for key, words in controller.supervisor.ratings.mistakes.items()
     }
-    if kw := controller.measurement.overload.kw:
+    if kw := controller.measurement.uncorrected.kw:
         found["overload"] = (
             f"{controller.supervisor.slack}, which forms the grid, is {abs(kw):.0f} kW "
             f"{'above' if kw > 0 else 'below'} its range"

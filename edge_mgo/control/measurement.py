@@ -41,6 +41,10 @@ class Measurement:
         """`None` in an island in which nothing is known to form the grid."""
         self.tie_range_kw: Range = -plant.tie_limit_kw, plant.tie_limit_kw
         self.overload = Overload(timing)
+        self.uncorrected = Overload(timing)
+        """The same, less what load and weather have added since a slow cycle last looked."""
+        self._is_slow = not timing.filtered
+        self._net_load_kw: float | None = None
         self.demand: Demand | None = None
         """`None` when there is no closing flow to steer by. It stands still during a test."""
 
@@ -189,7 +193,17 @@ class Measurement:
     def _watch_overload(
         self, now_s: float, power_kw: Mapping[str, float], decision: Decision | None
     ) -> None:
-        over_kw = 0.0
+        over_kw, added_kw, last_kw, self._net_load_kw = 0.0, 0.0, self._net_load_kw, None
         if TIE in power_kw and not self.checks.tie:
             over_kw = beyond(power_kw[TIE], *self._limits_kw(decision))
-        self.overload.observe(over_kw if abs(over_kw) > OVERLOAD * self.site_kw else 0.0, now_s)
+            if self._is_slow:
+                steered = (
+                    n for n, each in self._supervisor.responses.items() if not each.takes_cap
+                )
+                self._net_load_kw = power_kw[TIE] + sum(power_kw.get(n, 0.0) for n in steered)
+                added_kw = 0.0 if last_kw is None else self._net_load_kw - last_kw
+        least_kw = OVERLOAD * self.site_kw
+        is_explained = added_kw * over_kw > 0 and abs(over_kw) - abs(added_kw) <= least_kw
+        over_kw = over_kw if abs(over_kw) > least_kw else 0.0
+        self.overload.observe(over_kw, now_s)
+        self.uncorrected.observe(0.0 if is_explained else over_kw, now_s)

@@ -33,3 +33,12 @@ def test_each_asset_is_explained_by_the_prices_that_move_it():
         "It runs, because its fuel costs 60 per MWh and energy costs 100.",
         "It gives its least, because its fuel costs 300 per MWh and energy costs 100.",
     ]
+
+
+def test_a_slow_cycle_that_follows_a_rising_load_is_no_overload_until_the_plant_runs_out():
+    bench, raised = bench_of(100.0, generators=[DIESEL], cycle_s=300.0, hour=21).run(600), {}
+    for load_kw in range(160, 300, 20):
+        raised |= bench.run(300, load=load_kw).alarms
+    assert bench.site.controller.measurement.overload.kw == pytest.approx(20)
+    assert raised == {}
+    assert "imports 100 kW beyond" in bench.run(1500, load=700).alarms["overload"]
