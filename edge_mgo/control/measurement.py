@@ -1,5 +1,6 @@
 """Measures the site as a whole: its demand, any overload, and whether its meters agree."""
 
+import math
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
@@ -44,7 +45,7 @@ class Measurement:
         self.uncorrected = Overload(timing)
         """The same, less what load and weather have added since a slow cycle last looked."""
         self._is_slow = not timing.filtered
-        self._net_load_kw: float | None = None
+        self._last_flows_kw: tuple[float, float] | None = None
         self.demand: Demand | None = None
         """`None` when there is no closing flow to steer by. It stands still during a test."""
 
@@ -193,17 +194,21 @@ class Measurement:
     def _watch_overload(
         self, now_s: float, power_kw: Mapping[str, float], decision: Decision | None
     ) -> None:
-        over_kw, added_kw, last_kw, self._net_load_kw = 0.0, 0.0, self._net_load_kw, None
+        over_kw, least_kw = 0.0, OVERLOAD * self.site_kw
         if TIE in power_kw and not self.checks.tie:
             over_kw = beyond(power_kw[TIE], *self._limits_kw(decision))
-            if self._is_slow:
-                steered = (
-                    n for n, each in self._supervisor.responses.items() if not each.takes_cap
-                )
-                self._net_load_kw = power_kw[TIE] + sum(power_kw.get(n, 0.0) for n in steered)
-                added_kw = 0.0 if last_kw is None else self._net_load_kw - last_kw
-        least_kw = OVERLOAD * self.site_kw
-        is_explained = added_kw * over_kw > 0 and abs(over_kw) - abs(added_kw) <= least_kw
         over_kw = over_kw if abs(over_kw) > least_kw else 0.0
         self.overload.observe(over_kw, now_s)
-        self.uncorrected.observe(0.0 if is_explained else over_kw, now_s)
+        if self._is_slow and abs(over_kw) - self._added_kw(power_kw, over_kw) <= least_kw:
+            over_kw = 0.0
+        self.uncorrected.observe(over_kw, now_s)
+
+    def _added_kw(self, power_kw: Mapping[str, float], over_kw: float) -> float:
+        """What load and weather have added to an overload since the last cycle."""
+        responses, last = self._supervisor.responses, self._last_flows_kw
+        demand_kw = sum(power_kw.get(name, 0.0) for name in (TIE, *responses))
+        weather_kw = sum(power_kw.get(n, 0.0) for n, each in responses.items() if each.takes_cap)
+        self._last_flows_kw, side = (demand_kw, weather_kw), math.copysign(1.0, over_kw)
+        if last is None:
+            return 0.0
+        return max(side * (demand_kw - last[0]) + max(side * (last[1] - weather_kw), 0.0), 0.0)

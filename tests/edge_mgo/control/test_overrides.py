@@ -14,6 +14,7 @@ from edge_mgo.planning.rolling.outline import Compilations
 from edge_mgo.site import Site
 from edge_mgo.status import status_of
 from tests.edge_mgo.control.bench import BATTERY, DIESEL, START, Bench
+from tieline_core.balancing import Pricing
 from tieline_core.errors import InputError
 from tieline_core.timekeeping import Now
 
@@ -141,7 +142,7 @@ def test_a_held_battery_stops_at_its_lowest_charge_and_its_curve_is_flat():
     bench = bench_of(batteries=[BATTERY | {"soc_initial": 0.15}], hour=22)
     override(bench, "hold", "battery", kw=100, for_="1h").run(120)
     response = bench.site.controller.decision.response
-    assert response._supply[2] == pytest.approx(100)
+    assert response.curve(Pricing(None, 0.0, -500.0, 500.0)).trade_kw.tolist() == [50]
     bench.run(1800)
     assert bench.plant.batteries["battery"].soc == pytest.approx(0.1, abs=0.002)
     assert why(bench, "battery").startswith("It is as near to your 100 kW as its limits")
