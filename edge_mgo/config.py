@@ -6,6 +6,7 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
+from adapters.alarms.settings import NotifySettings
 from adapters.host.clock import SimulationSettings
 from adapters.host.monitor import MonitorSettings
 from adapters.host.service import state_folder
@@ -42,6 +43,7 @@ class SiteConfig(Plant):
     control: Control = Field(default_factory=Control)
     monitor: MonitorSettings = Field(default_factory=MonitorSettings)
     page: OwnerPageSettings | None = None
+    notify: NotifySettings | None = None
     state_dir: LocalPath | None = None
     simulation: SimulationSettings | None = None
 

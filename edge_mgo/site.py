@@ -133,6 +133,10 @@ class Site:
     def stop(self) -> None:
         self._outputs.records += self._recorder.close()
 
+    @property
+    def meter_doubt(self) -> str | None:
+        return self._recorder.doubt
+
     def has_twin(self, now: Now) -> bool:
         return now.monotonic_s - self._twin_s < self._lasts_s(TWIN_REMEMBERED_S)
 
@@ -147,10 +151,14 @@ class Site:
             self._send(self.presence(now, alarms))
 
     def forward(self, undelivered: list[MeterReading], now: Now) -> None:
-        """Send the stored meter readings that have no receipt yet, unless the site has a twin."""
-        if undelivered and not self.has_twin(now):
-            day = self.config.horizon.day_at(undelivered[0].start)
-            self._send(Readings.at(now.wall, market=day.label, readings=undelivered))
+        """Send the stored meter readings that have no receipt yet, unless the site has a twin.
+
+        A clock that was ahead has left readings of steps to come. They wait to be replaced.
+        """
+        ended = [r for r in undelivered if r.start + timedelta(minutes=r.minutes) <= now.wall]
+        if ended and not self.has_twin(now):
+            day = self.config.horizon.day_at(ended[0].start)
+            self._send(Readings.at(now.wall, market=day.label, readings=ended))
 
     def presence(self, now: Now, alarms: int) -> Presence:
         decision, held = self.controller.decision, self.schedules.held

@@ -17,6 +17,7 @@ from edge_mgo.planning.inputs import NO_PRICES
 from edge_mgo.site import Site
 from tieline_core.alarms import Alarm
 from tieline_core.market import Cost
+from tieline_core.metering import DOUBTS
 from tieline_core.settings import Table
 from tieline_core.timekeeping import Now
 
@@ -105,6 +106,8 @@ def conditions(site: Site, now: Now, write_errors: Mapping[str, str]) -> dict[st
     found |= {
         f"config:{key}": words for key, words in controller.supervisor.ratings.mistakes.items()
     }
+    if site.meter_doubt in ("counters", "reset", "limit"):  # The others have alarms of their own.
+        found["meter"] = f"the day's bill is provisional, because {DOUBTS[site.meter_doubt]}"
     if kw := controller.measurement.uncorrected.kw:
         found["overload"] = (
             f"{controller.supervisor.slack}, which forms the grid, is {abs(kw):.0f} kW "

@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import Field, field_validator, model_validator
 
+from adapters.alarms.settings import NotifySettings
 from adapters.host.clock import SimulationSettings
 from adapters.host.monitor import MonitorSettings
 from adapters.host.service import state_folder
@@ -59,6 +60,7 @@ class CoordinatorConfig(Table):
     broker: BrokerSettings = Field(default_factory=BrokerSettings)
     page: PageSettings = Field(default_factory=PageSettings)
     monitor: MonitorSettings = Field(default_factory=MonitorSettings)
+    notify: NotifySettings | None = None
     state_dir: LocalPath | None = None
     simulation: SimulationSettings | None = None
 

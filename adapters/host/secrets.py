@@ -27,16 +27,31 @@ def find_credential(path: Path) -> Path:
 
 def read_secret(path: Path) -> str:
     """Read the file's single line, and mask it in all later logs. Raises `InputError`."""
-    try:
-        secret = find_credential(path).read_bytes().decode("utf-8-sig").strip()
-    except OSError as error:
-        raise InputError(f"cannot be read: {error.strerror}", path) from None
-    except UnicodeDecodeError:
-        raise InputError("is not UTF-8; save the file as UTF-8", path) from None
+    secret = _text_of(path).strip()
     if not secret or not secret.isprintable():
         raise InputError("must hold the secret alone, on one line of UTF-8 text", path)
     register_secret(secret)
     return secret
+
+
+def read_secret_lines(path: Path) -> list[str]:
+    """As `read_secret`, for a file with a secret on each line. A line may be a `#` comment."""
+    lines = (line.strip() for line in _text_of(path).splitlines())
+    secrets = [line for line in lines if line and not line.startswith("#")]
+    if not secrets or not all(map(str.isprintable, secrets)):
+        raise InputError("must hold one entry on each line, as UTF-8 text", path)
+    for secret in secrets:
+        register_secret(secret)
+    return secrets
+
+
+def _text_of(path: Path) -> str:
+    try:
+        return find_credential(path).read_bytes().decode("utf-8-sig")
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}", path) from None
+    except UnicodeDecodeError:
+        raise InputError("is not UTF-8; save the file as UTF-8", path) from None
 
 
 def register_secret(secret: str) -> None:

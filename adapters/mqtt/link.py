@@ -40,7 +40,8 @@ class BrokerLink:
         self, settings: BrokerSettings, name: str, subscriptions: list[str], *, max_bytes: int
     ) -> None:
         self.connected = False
-        self.problem: str | None = f"not yet connected to the broker at {settings.address}"
+        self.failure: str | None = None
+        """Why the latest attempt to connect has failed, or the connection was lost."""
         self.dropped = 0
         """Messages dropped so far, in either direction."""
         self._settings = settings
@@ -59,6 +60,12 @@ class BrokerLink:
         self._recent_messages: Counter[str] = Counter()
         self._recent_bytes: Counter[str] = Counter()
         self._flooded = asyncio.Event()
+
+    @property
+    def problem(self) -> str | None:
+        """As `failure`, but also while the first attempt is under way."""
+        waiting = f"not yet connected to the broker at {self._settings.address}"
+        return None if self.connected else self.failure or waiting
 
     async def run(self) -> None:
         """Stay connected until cancelled."""
@@ -158,9 +165,9 @@ class BrokerLink:
     def _report(self, problem: str | None) -> None:
         if problem is None:
             log.info("connected to the broker at %s", self._settings.address)
-        elif problem != self.problem:
+        elif problem != self.failure:
             log.warning("%s", problem)
-        self.problem = problem
+        self.failure = problem
 
 
 async def _watch(client: aiomqtt.Client) -> None:

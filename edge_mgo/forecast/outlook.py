@@ -1,11 +1,12 @@
 """One load's or renewable's band for a day, from the best source at hand."""
 
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from adapters.series import SeriesLoader
 from edge_mgo.forecast.learning import Lesson, brought_forward, learn
@@ -29,6 +30,7 @@ STARTING_ERRORS = {"load": (0.4, 0.4), "renewable": (1.0, 1.0)}
 LEAST_DAYS = 0.9
 """The history that the site's own forecast needs. A day may have lost a few hours."""
 
+_SIDES = "forecast", "lower", "upper"
 _NOTHING = Series.of([], 1, [])
 _STANDBY_SHARE_OF_PEAK = 0.05
 
@@ -40,6 +42,8 @@ class Past:
     now: datetime
     measured: Series | None = None
     issued: Series | None = None
+    planned_at: datetime | None = None
+    """When the plan is made, if that is later than `now`."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,15 @@ class Outlook:
     warning: str | None = None
     is_known: bool = True
     """False while the site's own forecast has too little history to be more than a guess."""
+    uncovered: NDArray[np.bool_] | None = None
+    """The steps that the given forecast lacks, if it covers only a part of the day."""
+
+    def completed(self, stand_in: Band) -> Band:
+        """`stand_in` in the uncovered steps, or in all if the forecast was not a partial one."""
+        if self.uncovered is None:
+            return stand_in
+        pairs = ((getattr(stand_in, side), getattr(self.band, side)) for side in _SIDES)
+        return Band(*(np.where(self.uncovered, *pair) for pair in pairs))
 
 
 def band_for(
@@ -65,7 +78,21 @@ def band_for(
 ) -> Outlook:
     """With no `past`, as for a case, what is missing is an `InputError`; with one, a warning."""
     inputs = _Inputs(spec, kind, grid, loader, past)
-    forecast = inputs.series("forecast_kw")
+    outlook = _around(inputs.series("forecast_kw"), inputs, rated_kw)
+    if inputs.uncovered is None:
+        return outlook
+    own = _around(None, _Inputs(spec, kind, grid, loader, past), rated_kw)
+    outlook = replace(outlook, uncovered=inputs.uncovered)
+    # If only steps that have passed are uncovered, nothing is amiss.
+    warning = outlook.warning and "; ".join(filter(None, [outlook.warning, own.warning]))
+    range_kw = min(outlook.range_kw, own.range_kw)
+    band, is_known = outlook.completed(own.band), own.is_known or not warning
+    return replace(outlook, band=band, range_kw=range_kw, warning=warning, is_known=is_known)
+
+
+def _around(forecast: Vector | None, inputs: "_Inputs", rated_kw: float | None) -> Outlook:
+    """The band around a given forecast, or with none, around the site's own."""
+    spec, kind, grid = inputs.spec, inputs.kind, inputs.grid
     given = forecast is not None
     lesson = None
     if forecast is None:
@@ -129,22 +156,41 @@ class _Inputs:
     loader: SeriesLoader
     past: Past | None
     warnings: list[str] = field(default_factory=list)
+    uncovered: NDArray[np.bool_] | None = None
+    """The steps that `forecast_kw` lacks, if it has some."""
 
     def series(self, key: str) -> Vector | None:
+        """A forecast may cover a part of the day. A bound must cover as much as the forecast."""
         if (named := getattr(self.spec, key)) is None:
             return None
-        try:
-            with located(field=key):
-                values = self.loader.values(named, self.grid, "power")
-                standby = _STANDBY_SHARE_OF_PEAK * np.abs(values).max()
-                if self.kind == "renewable" and values.min() < -max(standby, 0.5):
-                    raise InputError(
-                        f"falls to {values.min():g} kW, but output counts as positive "
-                        "(scale = -1 turns a file round)"
-                    )
-        except InputError as error:
-            self._fail(error, "the site's own forecast" if key == "forecast_kw" else "a default")
+        is_forecast = key == "forecast_kw"
+        stand_in = "the site's own forecast" if is_forecast else "a default"
+        cover = self.loader.cover(named, self.grid, "power").under(key)
+        if cover.lack and not cover.shares.any():
+            self._fail(cover.lack, stand_in)
             return None
+        values = cover.nearest() if cover.lack else cover.means
+        standby = _STANDBY_SHARE_OF_PEAK * np.abs(values).max()
+        if self.kind == "renewable" and values.min() < -max(standby, 0.5):
+            cause = (
+                f"falls to {values.min():g} kW, but output counts as positive "
+                "(scale = -1 turns a file round)"
+            )
+            self._fail(InputError(cause, field=key), stand_in)
+            return None
+        if cover.lack is None:
+            return values
+        uncovered, running = cover.shares == 0, self._running_step
+        if self.past and running >= 0 and not uncovered[running : running + 2].all():
+            # It begins at the time of asking. The correction of a forecast looks one step back.
+            uncovered[max(running - 1, 0) : running + 1] = False
+        if is_forecast:
+            self.uncovered, stand_in = uncovered, f"{stand_in} for the rest"
+        elif self.uncovered is not None:
+            uncovered &= ~self.uncovered
+        if self.past is None or uncovered[max(running, 0) :].any():
+            self._fail(cover.lack, stand_in)
+            return values if is_forecast else None
         return values
 
     def own_forecast(self) -> Lesson | None:
@@ -177,6 +223,10 @@ class _Inputs:
     @property
     def _now(self) -> datetime:
         return self.past.now if self.past else self.grid.start
+
+    @property
+    def _running_step(self) -> int:
+        return self.grid.index_at((self.past and self.past.planned_at) or self._now)
 
     def _learn(self, history: Series, issued: Series | None) -> Lesson:
         pattern = self.spec.pattern or ("load" if self.kind == "load" else None)

@@ -1,6 +1,7 @@
 """Gathers what a plan needs (forecasts, and prices where no market gave them) into a `Problem`."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
@@ -121,6 +122,8 @@ class PlanInputs:
                 except InputError as error:
                     kw = np.full(day.steps, kw.min())
                     warnings += [f"{error}; keeping to {kw[0]:g} kW"] * (day is days[0])
+                    # A limit that is known for a part of the day holds there, if it is lower.
+                    kw = np.fmin(kw, loader.limit_cover(getattr(plant, key), day).means)
                 limits_kw[side] = kw
         return np.hstack(by_day)[:, days[0].index_at(horizon.start) :][:, : horizon.steps]
 
@@ -167,10 +170,10 @@ class PlanInputs:
                     return loader.terms(self.rules, day)
             except InputError as error:
                 warnings.append(f"{error}; using fallback prices")
-            try:
-                return loader.fallback_terms(self.rules, day, latest)[0]
-            except InputError:
-                pass
+            with suppress(InputError):
+                terms, stand_ins = loader.fallback_terms(self.rules, day, latest)
+                warnings[-1] += f" ({stand_ins})"
+                return terms
         if latest:
             return latest.repeated_on(day)
         warnings.append(NO_PRICES)

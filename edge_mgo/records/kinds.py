@@ -27,8 +27,21 @@ class Checkpoint(BaseModel):
     allowances: list[Allowance] = Field(default_factory=list)
 
 
+class ClockJump:
+    """The readings that are not yet delivered may have been booked to the wrong steps."""
+
+
 Record = (
-    Held | Schedule | Planned | Statement | Receipt | MeterReading | Sample | Checkpoint | Override
+    Held
+    | Schedule
+    | Planned
+    | Statement
+    | Receipt
+    | MeterReading
+    | ClockJump
+    | Sample
+    | Checkpoint
+    | Override
 )
 
 

@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 from edge_mgo.assets.plant import TIE
 from edge_mgo.config import SiteConfig
 from edge_mgo.control.controller import Controller
-from edge_mgo.records.kinds import Checkpoint, Record
+from edge_mgo.records.kinds import Checkpoint, ClockJump, Record
 from edge_mgo.records.telemetry import Sample, Telemetry
 from tieline_core.messages import Allowance, MeterReading
 from tieline_core.metering import Meter
@@ -24,7 +24,9 @@ class Recorder:
         self._checkpoint, self._calendar = checkpoint, config.horizon
         self._first_peak_kw = config.market.peak_so_far_kw if config.market else 0.0
         self._samples: list[Sample] = []
-        self._readings: list[MeterReading] = []
+        self._readings: list[MeterReading | ClockJump] = []
+        self.doubt: str | None = None
+        """The check that the latest step's reading has failed."""
         self._cycle_s = self._metered_s = self._batched_s = -float("inf")
 
     def measure(self, now: Now, controller: Controller) -> None:
@@ -43,9 +45,13 @@ class Recorder:
             self._metered_s = asked_s
             at = now.wall - timedelta(seconds=now.monotonic_s - asked_s)
             finding = controller.findings.get(TIE)
+            jumps = self._meter.clock_jumps
             for step in self._meter.take(at, asked_s, reading, finding.cause if finding else None):
                 self._readings.append(step)
                 self._note_peak(step)
+                self.doubt = step.doubt
+            if self._meter.clock_jumps > jumps:
+                self._readings.append(ClockJump())
 
     def latest(self) -> Mapping[str, Series]:
         return self.telemetry.latest()

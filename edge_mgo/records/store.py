@@ -18,7 +18,7 @@ from edge_mgo.assets.override import Override
 from edge_mgo.assets.plant import LOAD, Plant
 from edge_mgo.forecast.outlook import Past
 from edge_mgo.market.schedules import Held, Schedule
-from edge_mgo.records.kinds import Checkpoint, Record, Saved
+from edge_mgo.records.kinds import Checkpoint, ClockJump, Record, Saved
 from edge_mgo.records.planned import Planned, PlannedStep
 from edge_mgo.records.stored_format import from_stored, to_stored
 from edge_mgo.records.telemetry import BUCKET_S, Sample, forecast_quantities
@@ -181,7 +181,17 @@ def _statements(record: Record) -> Iterator[database.Statement]:
             yield "INSERT OR REPLACE INTO checkpoint VALUES (1, ?)", (to_stored(record),)
         case MeterReading():
             row = int(record.start.timestamp()), record.minutes, record.energy_kwh, record.quality
-            yield "INSERT OR IGNORE INTO readings VALUES (?, ?, ?, ?, 0, ?)", (*row, record.doubt)
+            yield (
+                "INSERT INTO readings VALUES (?1, ?2, ?3, ?4, 0, ?5) ON CONFLICT DO UPDATE "
+                "SET minutes = ?2, energy_kwh = ?3, quality = ?4, delivered = 0, doubt = ?5 "
+                "WHERE quality = 'estimated'",
+                (*row, record.doubt),
+            )
+        case ClockJump():
+            yield (
+                "UPDATE readings SET quality = 'estimated', doubt = 'clock' WHERE NOT delivered",
+                (),
+            )
         case Receipt():
             for start in record.starts:
                 yield "UPDATE readings SET delivered = 1 WHERE start_s = ?", (start.timestamp(),)

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import AbstractAsyncContextManager, closing, suppress
 from pathlib import Path
 
-from adapters.host.daemon import Daemon
+from adapters.daemon import Daemon
 from adapters.host.loops import Loop, forever
 from adapters.host.monitor import Metric
 from adapters.host.status_socket import refuse_second_daemon, serve_requests
@@ -25,6 +25,7 @@ from edge_mgo.runtime.devices import Devices, check_starters
 from edge_mgo.runtime.planner_process import PlannerProcess
 from edge_mgo.site import Outputs, Site
 from edge_mgo.status import SiteStatus, conditions, metrics_of, status_of
+from tieline_core import alarm_kinds
 from tieline_core.errors import DeliveryError
 from tieline_core.messages import MAX_BYTES, Message
 from tieline_core.timekeeping import Now
@@ -52,6 +53,8 @@ async def run(config: SiteConfig, folder: Path) -> None:
 
 
 class SiteDaemon(Daemon[SiteStatus]):
+    alarm_kinds = alarm_kinds.SITE
+
     def __init__(self, config: SiteConfig, folder: Path, store: Store, devices: Devices) -> None:
         title, cycle_s = f"site {config.name}", config.control.cycle_s
         super().__init__(config, folder, title=title, cycle_s=cycle_s, monitor_port=MONITOR_PORT)
@@ -101,7 +104,10 @@ class SiteDaemon(Daemon[SiteStatus]):
             return None
         from edge_mgo.web import serve_page
 
-        return serve_page(self.config.page, self.site, self.store, self.status, self._overriding)
+        latest = self.alarm_watch.store.latest
+        return serve_page(
+            self.config.page, self.site, self.store, self.status, self._overriding, latest
+        )
 
     async def _control(self) -> None:
         """An error here ends the daemon: devices are released, and systemd starts it again."""
@@ -122,11 +128,11 @@ class SiteDaemon(Daemon[SiteStatus]):
         await self._devices.command(setpoints, tie_kw, site.controller.run_requests)
 
         connections = {
-            "broker": self._link.problem if self._link else None,
+            "broker": self._link.failure if self._link else None,
             "disk": self.store.database.problem,
         }
         found = conditions(site, now, self._devices.write_errors) | connections
-        self.update_alarms(found, now)
+        self.alarm_watch.update(found, now)
         self.watchdog.feed(
             f"{decision.mode if decision else 'waiting'}, {len(self.alarms)} alarm(s)"
         )

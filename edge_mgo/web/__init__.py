@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
 from pathlib import Path
 
+from adapters.web.alarms import LatestAlarms, alarms_route
 from adapters.web.server import serve
 from edge_mgo.config import OwnerPageSettings
 from edge_mgo.records.overriding import Overriding
@@ -21,7 +22,9 @@ def serve_page(
     store: Store,
     status: Callable[[], SiteStatus],
     overriding: Overriding,
+    latest_alarms: LatestAlarms,
 ) -> AbstractAsyncContextManager[str | None]:
     """Yields the page's URL, or `None` with the reason in the log."""
     api = Api(site, store, status, overriding if settings.allow_overrides else None)
-    return serve(settings, PAGE_PORT, Path(__file__).with_name("static"), api.routes())
+    routes = [*api.routes(), alarms_route(latest_alarms)]
+    return serve(settings, PAGE_PORT, Path(__file__).with_name("static"), routes)

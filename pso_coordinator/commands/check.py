@@ -15,6 +15,7 @@ def add_to(commands: Commands) -> None:
 def _run(arguments: argparse.Namespace) -> None:
     import asyncio
 
+    from adapters.cli.alarm_command import check_notify
     from adapters.cli.checklist import Checklist, check_broker, check_page_token, check_price_units
     from adapters.series import SeriesMissing
     from pso_coordinator.config import load_coordinator
@@ -48,6 +49,7 @@ def _run(arguments: argparse.Namespace) -> None:
         for remark in [*filter(None, remarks)][:1]:
             checks.warn(remark)
         asyncio.run(check_meter(config.meter, checks, offline=arguments.offline))
+    asyncio.run(check_notify(config.notify, checks))
     if not arguments.offline:
         asyncio.run(check_broker(config.broker, "coordinator", checks))
     checks.finish()

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from apscheduler.schedulers.asyncio import AsyncIOScheduler
 
-from adapters.host.daemon import Daemon
+from adapters.daemon import Daemon
 from adapters.host.loops import Loop, forever
 from adapters.host.monitor import Metric
 from adapters.host.status_socket import refuse_second_daemon
@@ -23,6 +23,7 @@ from pso_coordinator.runtime.meter import MeterPoll, open_meter
 from pso_coordinator.runtime.prices import Prices
 from pso_coordinator.runtime.store import Store
 from pso_coordinator.status import CoordinatorStatus, conditions, metrics_of, status_of
+from tieline_core import alarm_kinds
 from tieline_core.errors import InputError
 from tieline_core.messages import MAX_BYTES, Letter
 from tieline_core.timegrid import TimeGrid
@@ -45,6 +46,8 @@ async def run(config: CoordinatorConfig, folder: Path) -> None:
 
 
 class CoordinatorDaemon(Daemon[CoordinatorStatus]):
+    alarm_kinds = alarm_kinds.CONTROL_ROOM
+
     def __init__(
         self, config: CoordinatorConfig, folder: Path, store: Store, meter: MeterPoll | None = None
     ) -> None:
@@ -97,7 +100,8 @@ class CoordinatorDaemon(Daemon[CoordinatorStatus]):
             return None
         from pso_coordinator.web import serve_page
 
-        return serve_page(self.config.page, self.coordinator, self.status, self.clear_again)
+        latest = self.alarm_watch.store.latest
+        return serve_page(self.config.page, self.coordinator, self.status, self.clear_again, latest)
 
     async def clear_again(self, market: str) -> None:
         """Reopen a market at an operator's request. Raises `InputError` if that cannot be done."""
@@ -139,9 +143,9 @@ class CoordinatorDaemon(Daemon[CoordinatorStatus]):
         if self.store.database.problem:
             self.store.database.write([])
         found = conditions(coordinator, now, listened_long_enough=listened)
-        found |= {"broker": self._link.problem, "disk": self.store.database.problem}
+        found |= {"broker": self._link.failure, "disk": self.store.database.problem}
         found |= self._openings.conditions(now)
-        self.update_alarms(found, now)
+        self.alarm_watch.update(found, now)
         self.watchdog.feed(f"{len(self.alarms)} alarm(s)")
         return due or self._opening or bool(coordinator.rounds or coordinator.reclearing.rounds)
 

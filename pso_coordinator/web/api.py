@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from aiohttp import web
 
 from adapters.spreadsheet import csv_text
-from adapters.web.server import API, as_json
+from adapters.web.server import API, as_csv, as_json
 from pso_coordinator.billing.reports import Accounts, BillingPeriod
 from pso_coordinator.coordinator import Coordinator
 from pso_coordinator.status import CoordinatorStatus
@@ -81,12 +81,7 @@ class Api:
         )
         days = [str(line["market"]) for line in accounts.ledger]
         name = "_".join([table, *days[:1], *days[1:][-1:]])
-        return web.Response(
-            body=text.encode("utf-8-sig"),  # Without the mark, Excel misreads accented names.
-            content_type="text/csv",
-            charset="utf-8",
-            headers={"Content-Disposition": f'attachment; filename="{name}.csv"'},
-        )
+        return as_csv(text, name)
 
     async def _accounts(self, request: web.Request) -> Accounts:
         query = request.query

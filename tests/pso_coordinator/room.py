@@ -17,6 +17,7 @@ from pso_coordinator.market.result import MarketResult, Participation
 from pso_coordinator.runtime.store import Store
 from pso_coordinator.status import conditions, status_of
 from pso_coordinator.web import serve_page
+from tieline_core.alarm_kinds import CONTROL_ROOM
 from tieline_core.alarms import revised
 from tieline_core.connection import NO_LIMIT_KW, Connection
 from tieline_core.messages import MeterReading, Presence
@@ -48,6 +49,7 @@ class Room:
         self.coordinator = Coordinator(self.config, self.store)
         self.now = Now(NOON_AFTER, 1000.0)
         self.sign = {site: (-1) ** seat for seat, site in enumerate(sites)}
+        self.history = []
         self.connection = None
         """Fields of a `Connection` for the days from now on, with one number for each limit."""
 
@@ -106,7 +108,7 @@ class Room:
 
     def status(self):
         found = conditions(self.coordinator, self.now, listened_long_enough=True)
-        alarms = revised([], found, self.now.wall)
+        alarms = revised([], found, self.now.wall, CONTROL_ROOM)
         return status_of(self.coordinator, self.now, "connected", alarms, Addresses())
 
     async def clear_again(self, market):
@@ -115,4 +117,6 @@ class Room:
 
     def page(self, **settings):
         settings = PageSettings(**{"port": 0} | settings)
-        return serve_page(settings, self.coordinator, self.status, self.clear_again)
+        return serve_page(
+            settings, self.coordinator, self.status, self.clear_again, lambda _: self.history
+        )

@@ -82,16 +82,6 @@ async function offerLogOut() {
   $("log-out").hidden = !(await (await fetch("session")).json()).login;
 }
 
-/** `others` are things to look at that are not alarms. */
-export function showAlarms(alarms, others = []) {
-  const since = (alarm) => h("small", ` since ${dayAndTime(seconds(alarm.since))}`);
-  const items = [...alarms.map((alarm) => [alarm.text, since(alarm)]), ...others];
-  $("alarms").className = `notice ${items.length ? "warn" : "good"}`;
-  if (!items.length) return fill($("alarms"), "Nothing needs attention.");
-  const list = h("ul", items.map((item) => h("li", item)));
-  fill($("alarms"), h("h3", `Needs attention (${items.length})`), list);
-}
-
 /** The day on show. It is kept in the address, and follows `usual` until someone picks one. */
 export function pickDay(markets, today, usual) {
   const picked = location.hash.slice(1);

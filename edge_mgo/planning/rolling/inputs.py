@@ -10,6 +10,7 @@ from datetime import timedelta
 from pathlib import Path
 
 from adapters.series import SeriesLoader
+from adapters.series.pace import SERVES_S
 from edge_mgo.assets.plant import Plant
 from edge_mgo.forecast.correction import corrected
 from edge_mgo.forecast.outlook import Outlook, Past
@@ -20,8 +21,6 @@ from tieline_core.market import Terms
 from tieline_core.scenarios import Band
 from tieline_core.timegrid import TimeGrid
 
-FEED_SERVES_S = 4 * 3600.0
-"""A provider may allow only a few requests a day, so hourly plans share a download."""
 YOUNG_HISTORY = timedelta(days=2)
 """A site with less history than this also learns from the hours since midnight."""
 
@@ -33,7 +32,7 @@ def read_ahead(
     inputs: PlanInputs, pasts: Mapping[str, Past], cache_dir: Path | None = None
 ) -> tuple[Problem, list[str]]:
     """The problem, and warnings. What is not yet known of tomorrow is no fault."""
-    loader, days = SeriesLoader(inputs.calendar, cache_dir, FEED_SERVES_S), inputs.days
+    loader, days = SeriesLoader(inputs.calendar, cache_dir, SERVES_S), inputs.days
     pasts = {name: _up_to(past, days[0]) for name, past in pasts.items()}
     outlooks = outlooks_ahead(inputs.plant, days, loader, pasts)
     warnings, terms = warnings_in(outlooks[0]), list[Terms]()
@@ -47,7 +46,7 @@ def read_ahead(
 def outlooks_ahead(
     plant: Plant, days: Sequence[TimeGrid], loader: SeriesLoader, pasts: Mapping[str, Past]
 ) -> list[Outlooks]:
-    """For each day. Today's stands in for any later one that lacks its data."""
+    """For each day. Today's stands in for what a later one lacks."""
     found = [outlooks_for(plant, day, loader, pasts) for day in days]
     for day, outlooks in zip(days[1:], found[1:], strict=True):
         for name in [name for name, outlook in outlooks.items() if outlook.warning]:
@@ -55,7 +54,7 @@ def outlooks_ahead(
             sides = (
                 day.by_the_clock(kw, days[0]) for kw in (band.forecast, band.lower, band.upper)
             )
-            outlooks[name] = replace(found[0][name], band=Band(*sides))
+            outlooks[name] = replace(found[0][name], band=outlooks[name].completed(Band(*sides)))
     return [*found]
 
 
@@ -88,4 +87,4 @@ def _up_to(past: Past, today: TimeGrid) -> Past:
     measured = past.measured
     if measured and measured.starts[0] > (today.start - YOUNG_HISTORY).timestamp():
         return past
-    return replace(past, now=today.start)
+    return replace(past, now=today.start, planned_at=past.now)

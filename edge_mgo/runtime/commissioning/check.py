@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from adapters import mqtt
+from adapters.cli.alarm_command import check_notify
 from adapters.cli.checklist import Checklist, check_page_token
 from adapters.modbus.device import Device, open_devices
 from edge_mgo.assets.plant import TIE
@@ -35,6 +36,7 @@ async def check_site(config: SiteConfig, file: Path, folder: Path, *, offline: b
             checks.warn(remark)
         terms = check_inputs(config, checks)
         tie_kw = None if offline else await _check_plant(config, file, folder, devices, checks)
+    await check_notify(config.notify, checks)
     if not offline:
         invite = await _check_broker(config, folder, tie_kw, checks)
     if invite is None:

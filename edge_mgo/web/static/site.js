@@ -1,8 +1,9 @@
 // A site's page for its owner. Each part of it has a script of its own.
 
+import { showAlarms } from "./alarms.js";
 import { showDay } from "./day.js";
 import { $, empty, fill, table } from "./dom.js";
-import { keepLive, showAlarms, sparingApi } from "./live.js";
+import { keepLive, sparingApi } from "./live.js";
 import { showNow } from "./now.js";
 import { showOverrides } from "./overrides.js";
 import { showSavings } from "./savings.js";
@@ -14,7 +15,7 @@ const [askSavings, askStatements] = [sparingApi(60000), sparingApi()];
 keepLive("edge-mgo", async (status) => {
   document.title = `${status.name} · Tieline`;
   fill($("name"), status.name);
-  showAlarms(status.alarms);
+  await showAlarms(status.alarms);
   showOverrides(status);
 
   const today = status.days[0].market;

@@ -1,14 +1,16 @@
 // The control room's page: how things stand, then one day's market and sites, then the bills.
 
+import { showAlarms } from "./alarms.js";
 import { showBills } from "./bills.js";
 import { showConnectionDay, showConnectionNow } from "./connection.js";
 import { $, fill, tile } from "./dom.js";
-import { keepLive, pickDay, showAlarms, sparingApi } from "./live.js";
+import { keepLive, pickDay, sparingApi } from "./live.js";
 import { progressOf, showMarket } from "./market.js";
 import { showSites } from "./sites.js";
-import { capital, clock, count, flow, number } from "./words.js";
+import { capital, clock, count, flow, money, number } from "./words.js";
 
 const [askDays, askDay, askToday] = [sparingApi(), sparingApi(), sparingApi()];
+const askMonth = sparingApi(30000);
 
 keepLive("pso-coordinator", async (status) => {
   const current = status.markets.map(({ market }) => market);
@@ -22,7 +24,9 @@ keepLive("pso-coordinator", async (status) => {
   const today = await load(askToday, status.today);
   const day = market === status.today ? today : await load(askDay, market);
 
-  showOverview(status, today);
+  const monthSoFar = `bills?from=${status.today.slice(0, 8)}01`;
+  const { totals } = await askMonth(monthSoFar, Math.floor(clock.nowS / 3600));
+  await showOverview(status, today, totals);
   showConnectionNow(status.connection, today);
   showMarket(status, market, day);
   showConnectionDay(day);
@@ -30,7 +34,7 @@ keepLive("pso-coordinator", async (status) => {
   await showBills(status);
 });
 
-function showOverview(status, today) {
+async function showOverview(status, today, totals) {
   const sites = Object.entries(status.sites);
   const up = sites.filter(([, site]) => site.up).length;
   const flows = sites.map(([, site]) => site.tie_kw).filter((kw) => kw !== null);
@@ -45,14 +49,26 @@ function showOverview(status, today) {
       `${flows.length} of ${count(sites.length, "tie meter")}`,
     ),
     priceTile(today, status.balancing),
+    savingTile(totals),
     tile("Next day's market", next ? capital(next.state) : "–", next && progressOf(next)),
   );
-  showAlarms(
+  await showAlarms(
     status.alarms,
     sites
       .filter(([, site]) => site.alarms)
       .map(([name, site]) => `${name} has ${count(site.alarms, "alarm")}; ask its owner`),
   );
+}
+
+function savingTile(totals) {
+  const title = "Members saved this month";
+  const [first] = totals;
+  const adds = (row) => row.currency === first.currency && row.saving_cents !== null;
+  if (!first || !totals.every(adds)) return tile(title, "–", first ? "see the bills" : "no bills yet");
+  const cents = totals.reduce((sum, row) => sum + row.saving_cents, 0);
+  const days = count(Math.max(...totals.map((row) => row.days)), "day");
+  const state = totals.some((row) => row.provisional) ? ", provisional" : "";
+  return tile(title, `${money(cents)} ${first.currency}`, `against the grid, in ${days}${state}`);
 }
 
 function priceTile(today, balancing) {

@@ -100,6 +100,38 @@ def test_the_download_for_tomorrow_does_not_cost_the_forecast_for_today(net, tmp
     assert len(server.requests) == 2
 
 
+@pytest.mark.parametrize("kind", ["rolling", "rest_of_today"])
+def test_a_first_start_in_the_morning_plans_on_a_forecast_that_begins_then(net, tmp_path, kind):
+    site = Site(net, tmp_path, [net.serve(solcast()).url])
+    problem, warnings = getattr(site, kind)(10.7)
+    band = problem.bands["pv0"]
+    assert (band.forecast, warnings) == (each_step(problem, sun_kw), [])
+    assert band.lower == pytest.approx(band.forecast / 2)
+
+
+def test_a_forecast_that_ends_early_is_used_as_far_as_it_goes(net, tmp_path):
+    site = Site(net, tmp_path, [net.serve(solcast(hours=22)).url])
+    problem, (warning,) = site.tomorrow(14)
+    noon = MIDNIGHT + 36 * HOUR
+    assert problem.bands["pv0"].forecast == each_step(problem, lambda at: sun_kw(at) * (at < noon))
+    assert "has no values from 2025-06-11 12:00 BST" in warning
+    assert "using the site's own forecast for the rest" in warning
+
+
+def test_a_rolling_plan_repeats_today_only_where_tomorrow_is_not_covered(net, tmp_path):
+    rows = (f"{MIDNIGHT + hour * HOUR},{10 if hour < 24 else 30}" for hour in range(36))
+    url = net.serve("\n".join(["time,kW", *rows])).url
+    problem, warnings = Site(net, tmp_path, load={"forecast_kw": url}).rolling(12)
+    assert (problem.bands["load"].forecast[::24].tolist(), warnings) == ([10, 30, 10], [])
+
+
+def test_a_limit_that_ends_early_holds_as_far_as_it_goes(net, tmp_path):
+    url = net.serve("\n".join(["time,kW", *(f"{MIDNIGHT + n * HOUR},25" for n in range(12))])).url
+    problem, (warning,) = Site(net, tmp_path, import_limit_kw=url).rest_of_today(6)
+    assert problem.limits_kw[0].tolist() == [25] * 12 + [400] * 24
+    assert "import_limit_kw" in warning
+
+
 def test_no_plan_asks_again_before_the_time_that_a_refusal_names(net, tmp_path):
     server = net.serve((429, "", ("Retry-After", 6 * 3600)), solcast())
     site = Site(net, tmp_path, [server.url])
@@ -116,6 +148,7 @@ def test_a_site_alone_plans_on_agile_prices_and_repeats_only_the_last_hour(net, 
     expected = [agile_per_mwh(MIDNIGHT + n * HOUR / 2) for n in (*range(20, 46), -2, -1)]
     assert problem.terms.buy_per_mwh == pytest.approx(expected)
     assert "has no values from 2025-06-10 23:00 BST to 2025-06-11 00:00 BST" in warning
+    assert warning.endswith("(the prices of 2025-06-09 from 23:00 to 00:00)")
 
     problem, warnings = site.rolling(17)
     expected = [agile_per_mwh(MIDNIGHT + n * HOUR / 2) for n in (*range(34, 94), 46, 47)]

@@ -25,6 +25,7 @@ from tests.browsing import (
     values_at,
     wait_until_painted,
 )
+from tieline_core.alarm_kinds import SITE
 from tieline_core.alarms import revised
 from tieline_core.messages import Statement
 from tieline_core.reading import Reading
@@ -113,13 +114,13 @@ class Mill:
         return self
 
     def status(self):
-        alarms = revised([], conditions(self.site, self.now, {}), self.now.wall)
+        alarms = revised([], conditions(self.site, self.now, {}), self.now.wall, SITE)
         return status_of(self.site, self.now, "connected", alarms, Addresses())
 
     def page(self, **keys):
         settings = OwnerPageSettings(port=0, **keys)
         overriding = Overriding(self.site.controller.overrides, self.store, lambda: self.now)
-        return serve_page(settings, self.site, self.store, self.status, overriding)
+        return serve_page(settings, self.site, self.store, self.status, overriding, lambda _: [])
 
 
 @pytest.fixture

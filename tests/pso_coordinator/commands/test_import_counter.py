@@ -3,10 +3,8 @@ from datetime import timedelta
 import pytest
 import tomlkit
 
-from pso_coordinator.billing.meter_import import corrections, read_net_kw
 from pso_coordinator.cli import main
 from tests.pso_coordinator.room import LONG_DAY, Room
-from tieline_core.sources import Layout
 
 
 @pytest.mark.parametrize("odd_kwh", [0, 52_000])
@@ -22,10 +20,8 @@ def test_one_low_reading_of_a_counter_adds_no_energy(tmp_path, odd_kwh):
     code = main(["import-readings", str(config), "mill", str(export), "--cumulative", "--overrule"])
 
     metered = room.store.metered("mill", grid)
-    net_kw = read_net_kw(export, Layout(cumulative=True), None, 1.0)
-    (correction,) = corrections(room.store, "mill", net_kw, grid.end)
     room.store.close()
     assert code == 0
     assert metered.energy_kwh.sum() == pytest.approx(959)
     assert metered.energy_kwh[21:23] == pytest.approx([38.36, 38.36])
-    assert correction.spread.nonzero()[0].tolist() == [21, 22]
+    assert metered.interpolated_steps == 2
