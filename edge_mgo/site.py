@@ -158,7 +158,7 @@ class Site:
         ended = [r for r in undelivered if r.start + timedelta(minutes=r.minutes) <= now.wall]
         if ended and not self.has_twin(now):
             day = self.config.horizon.day_at(ended[0].start)
-            self._send(Readings.at(now.wall, market=day.label, readings=ended))
+            self._send(Readings.of(ended, day.label, now.wall))
 
     def presence(self, now: Now, alarms: int) -> Presence:
         decision, held = self.controller.decision, self.schedules.held

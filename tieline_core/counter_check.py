@@ -7,6 +7,8 @@ AGREES_WITHIN = 0.1
 """Of the energy that has flowed either way."""
 COUNTERS_LAG_S = 60.0
 """Some meters bring their counters up to date only this often."""
+TELLING_POLL_S = 60.0
+"""Between polls further apart, the power may be anything. Only a standstill is then in doubt."""
 CREEP_KW = 0.05
 """A meter may show this much power with no load, and not count it."""
 
@@ -43,9 +45,12 @@ class CounterCheck:
         """Two polls in a row: their powers, and what the import and export counters gained."""
         window, hours, net_kwh = self._window, seconds / 3600, gains[0] - gains[1]
         size_kw = max(map(abs, powers_kw))
+        possible_kwh = [kw * hours for kw in powers_kw]
+        if seconds > TELLING_POLL_S and any(gains):
+            possible_kwh.append(net_kwh)
         window.counted_kwh += net_kwh
-        window.least_kwh += min(powers_kw) * hours
-        window.most_kwh += max(powers_kw) * hours
+        window.least_kwh += min(possible_kwh)
+        window.most_kwh += max(possible_kwh)
         window.allowed_kwh += (AGREES_WITHIN * size_kw + CREEP_KW) * hours
         window.highest_kw = max(window.highest_kw, size_kw)
         window.counters_moved |= any(gains)

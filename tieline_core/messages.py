@@ -246,13 +246,37 @@ class MeterReading(Table):
     minutes: StepMinutes
     energy_kwh: Power
     quality: Quality = "measured"
-    doubt: Label | None = None
-    """The check that an `estimated` reading failed, as a key of `metering.DOUBTS`."""
+    doubt: Label | None = Field(default=None, exclude=True)
+    """The check that an `estimated` reading failed, as a key of `metering.DOUBTS`.
+
+    It travels in `Readings.doubts`, because the first release refuses a reading with another key.
+    """
 
 
 class Readings(Message):
     kind = "readings"
     readings: Annotated[list[MeterReading], Field(min_length=1, max_length=MOST_READINGS)]
+    doubts: Annotated[list[Label | None], Field(max_length=MOST_READINGS)] = Field(
+        default_factory=list
+    )
+    """One for each reading, or none at all."""
+
+    @classmethod
+    def of(cls, readings: list[MeterReading], market: str, now: datetime) -> Self:
+        doubts = [each.doubt for each in readings]
+        return cls.at(now, market=market, readings=readings, doubts=doubts if any(doubts) else [])
+
+    @model_validator(mode="after")
+    def _has_a_doubt_for_each(self) -> Self:
+        if self.doubts and len(self.doubts) != len(self.readings):
+            raise ValueError("doubts must have one entry per reading")
+        return self
+
+    def with_doubts(self) -> list[MeterReading]:
+        if not self.doubts:
+            return self.readings
+        pairs = zip(self.readings, self.doubts, strict=True)
+        return [reading.model_copy(update={"doubt": doubt}) for reading, doubt in pairs]
 
 
 class Receipt(Message):

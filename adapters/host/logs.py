@@ -9,10 +9,9 @@ from adapters.host.secrets import mask
 LONGEST_LINE = 4000
 
 _SYSLOG_PRIORITIES = {logging.CRITICAL: 2, logging.ERROR: 3, logging.WARNING: 4, logging.INFO: 6}
-# The adapters report each failure once, so the libraries need not. `mqtt` is paho's logger.
+# The adapters report each failure once, so the libraries need not.
 _LIBRARY_LEVELS = {
     "pymodbus": logging.CRITICAL,
-    "mqtt": logging.CRITICAL,
     "apscheduler": logging.WARNING,
     "asyncio": logging.WARNING,
     "aiohttp.access": logging.WARNING,

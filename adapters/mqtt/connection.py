@@ -1,6 +1,7 @@
 """One attempt to connect to the broker, and plain words for why it failed."""
 
 import asyncio
+import logging
 import secrets
 import socket
 import ssl
@@ -20,6 +21,8 @@ REPLY_TIMEOUT_S = 5.0
 GOODBYE_TIMEOUT_S = 0.5
 KEEPALIVE_S = 15
 
+_UNHEARD = logging.Logger("mqtt", logging.CRITICAL)
+"""The link reports each failure once, so aiomqtt and paho need not."""
 _BAD_LOGIN_CODES = (134, 135)  # paho gives 3.1.1's refusals their MQTT 5 numbers.
 
 
@@ -55,6 +58,7 @@ async def connect(
         keepalive=KEEPALIVE_S,
         timeout=REPLY_TIMEOUT_S,
         queue_type=Bypass,
+        logger=_UNHEARD,
         tls_context=_tls_context(settings) if settings.tls else None,
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
     )

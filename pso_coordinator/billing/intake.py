@@ -27,7 +27,9 @@ class Intake:
         has not ended, and for every step while the site's clock is ahead.
         """
         latest = now.wall + CLOCK_TOLERANCE
-        ended = [r for r in message.readings if latest - r.start >= timedelta(minutes=r.minutes)]
+        ended = [
+            r for r in message.with_doubts() if latest - r.start >= timedelta(minutes=r.minutes)
+        ]
         if message.sent > latest or not ended:
             return []
         pieces = []

@@ -49,8 +49,7 @@ async def test_control_goes_on_through_1970_a_leap_and_a_step_back(build):
     await live.until(statements)
     ((_, statement),) = statements()
     assert statement.metered_kwh == pytest.approx(counted_kwh, abs=0.01)
-    # The clock's last correction was forwards, so one step's energy is an estimate.
-    assert (statement.provisional, "1 meter reading(s)" in statement.note) == (True, True)
+    assert (statement.provisional, "clock jumped" in statement.note) == (True, True)
     assert live.world.violations == []
 
 

@@ -138,6 +138,17 @@ def test_coarse_and_slow_counters_are_not_doubted(kw, tick_kwh):
     assert {step.quality for step in steps.values()} == {"measured"}
 
 
+def test_polls_that_are_minutes_apart_show_only_counters_that_stand_still():
+    def verdict(gain_kwh):
+        meter, steps = Meter(Calendar(), 500.0, timedelta(minutes=20), MeterState()), []
+        for n in range(5):
+            reading = Reading(100.0, import_kwh=n * gain_kwh, export_kwh=0.0)
+            steps += meter.take(START + timedelta(minutes=15 * n), 900.0 * n, reading)
+        return steps[0].doubt
+
+    assert (verdict(2.0), verdict(0.0)) == (None, "counters")
+
+
 def test_more_than_the_tie_can_carry_is_doubted():
     assert verdicts(polled(steady, 1, limit_kw=40.0)[0]) == [(100, "limit")]
     assert verdicts(polled(steady, 1, limit_kw=70.0)[0]) == [(100, "measured")]

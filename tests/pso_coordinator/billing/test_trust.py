@@ -39,8 +39,8 @@ def day_of(room, kwh=100.0, **fields):
 
 
 def send(room, readings, ahead=timedelta()):
-    message = Readings.at(room.now.wall + ahead, market=KEY, readings=readings)
-    letters = room.coordinator.take("mill", message, room.now)
+    message = Readings.of(readings, KEY, room.now.wall + ahead)
+    letters = room.coordinator.receive("mill", message.kind, message.encode(), room.now)
     return [start for _, receipt in letters for start in receipt.starts]
 
 
