@@ -24,6 +24,7 @@ from tieline_core.timekeeping import Now
 UNBALANCED = 0.01
 """Of the tie limit, or of 100 kW if that is more."""
 
+_DOUBTS_WITH_NO_OTHER_ALARM = ("counters", "reset", "still", "limit")
 _UNFIT = {
     "tripped": "has tripped; running without it",
     "ignoring": "does not follow its setpoint; running without it",
@@ -106,7 +107,7 @@ def conditions(site: Site, now: Now, write_errors: Mapping[str, str]) -> dict[st
     found |= {
         f"config:{key}": words for key, words in controller.supervisor.ratings.mistakes.items()
     }
-    if site.meter_doubt in ("counters", "reset", "limit"):  # The others have alarms of their own.
+    if site.meter_doubt in _DOUBTS_WITH_NO_OTHER_ALARM:
         found["meter"] = f"the day's bill is provisional, because {DOUBTS[site.meter_doubt]}"
     if kw := controller.measurement.uncorrected.kw:
         found["overload"] = (

@@ -21,7 +21,7 @@ from pso_coordinator.market.connection.keeper import Keeper
 from pso_coordinator.market.dayahead import DayAhead, MarketRecords, Rules
 from pso_coordinator.market.presence import Member, within_tie
 from pso_coordinator.market.reclearing import Reclearing
-from pso_coordinator.market.result import MarketResult, Run
+from pso_coordinator.market.result import MarketResult, Run, tie_limit_kw
 from pso_coordinator.market.rounds import Rounds
 from pso_coordinator.market.signal import Signals
 from tieline_core.errors import InputError
@@ -258,7 +258,8 @@ class Coordinator:
                 today = self.config.horizon.day_at(now.wall)
                 self._may_have_missed_a_day |= any(r.start < today.start for r in message.readings)
                 self.keeper.readings_have_come()
-                return self.intake.take(site, message, now, self._tie_limit_kw(site, today))
+                limit_kw = tie_limit_kw(site, self.config.tie_limits_kw, self.result(today))
+                return self.intake.take(site, message, now, limit_kw)
             case StatementAck():
                 if (sent := (message.market, message.revision)) in member.statements_sent:
                     member.statements_sent.remove(sent)
@@ -274,11 +275,6 @@ class Coordinator:
         self.members[site].hear(presence, now, calendar.step_start(now.wall))
         self.awards.take_heartbeat(site, presence, now)
         self.keeper.allowances.hear(site, presence)
-
-    def _tie_limit_kw(self, site: str, today: TimeGrid) -> float | None:
-        """The roster's, or else what the site declared for today's market."""
-        part = result.sites.get(site) if (result := self.result(today)) else None
-        return self.config.tie_limits_kw.get(site, part.tie_limit_kw if part else None)
 
     def _is_awaited(self, site: str) -> bool:
         return any(r and site in r.waiting_for for r in (self.rounds, self.reclearing.rounds))

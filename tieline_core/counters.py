@@ -19,9 +19,9 @@ from tieline_core.arrays import Vector
 from tieline_core.series import Seconds, Series
 
 RISES_THAT_PROVE_A_RESET = 3
-USUAL_PACE = 0.1
+USUAL_PACE = 0.3
 """Of the fastest that a counter can rise."""
-LEAP = 50.0
+LEAP = 10.0
 """In a file, a gain is impossible if it is this many times faster than all but a few others."""
 
 
@@ -44,6 +44,8 @@ class Counter:
     """The fastest that a counter can rise."""
     coarsest: float = 0.0
     """What a counter with a coarse last digit can gain in no time at all."""
+    catches_up: bool = False
+    """It may be brought up to date late, so a leap is believed once enough time has passed."""
     believed: Count | None = None
     odd: list[Count] = field(default_factory=list)
     """The latest odd readings that follow from each other. A standstill keeps only its two ends."""
@@ -52,7 +54,7 @@ class Counter:
         """The gains that this reading proves, in time order."""
         if self.believed is None:
             proven = [count]
-        elif self._follows(self.believed, count):
+        elif self.follows(self.believed, count) and not self._has_leapt(self.believed, count):
             has_restarted = self._has_overtaken(self.believed, count)
             proven = [*self.odd, count] if has_restarted else [self.believed, count]
         elif self._proves_a_reset(count):
@@ -62,19 +64,25 @@ class Counter:
         self.believed, self.odd = count, []
         return [Gain(old.at_s, new.at_s, _gains(old, new)) for old, new in pairwise(proven)]
 
-    def _follows(self, old: Count, new: Count, pace: float = 1.0) -> bool:
+    def follows(self, old: Count, new: Count, pace: float = 1.0) -> bool:
         most = pace * self.most_per_s * (new.at_s - old.at_s) + self.coarsest
         return all(0 <= gain <= most for gain in _gains(old, new))
+
+    def _has_leapt(self, believed: Count, count: Count) -> bool:
+        """True if the count carries on from readings that were too high."""
+        if self.catches_up or not self.odd:
+            return False
+        return min(_gains(believed, self.odd[0])) >= 0 and self.follows(self.odd[-1], count)
 
     def _has_overtaken(self, believed: Count, count: Count) -> bool:
         """A counter that starts again each day may pass yesterday's total within a few readings."""
         if not self.odd or self.odd[0].values == self.odd[-1].values:
             return False
-        is_steady = all(self._follows(*pair, USUAL_PACE) for pair in pairwise([*self.odd, count]))
+        is_steady = all(self.follows(*pair, USUAL_PACE) for pair in pairwise([*self.odd, count]))
         return is_steady and sum(self.odd[0].values) < sum(believed.values) / 2
 
     def _proves_a_reset(self, count: Count) -> bool:
-        if self.odd and not self._follows(self.odd[-1], count):
+        if self.odd and not self.follows(self.odd[-1], count):
             self.odd = []
         if len(self.odd) > 1 and self.odd[-2].values == count.values:
             self.odd.pop()

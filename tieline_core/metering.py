@@ -1,21 +1,21 @@
 """Net tie energy per step, from the meter's counters, or from its power where it has none.
 
-Counters bridge any outage: what they gained is spread over the steps of the gap. A poll with an odd
-count is passed over. If the counts stay odd, the power stands in for them.
+Counters bridge any outage: once two counts after it agree, the gain is spread over its steps. A
+poll with an odd count is passed over. If the counts stay odd, the power stands in for them.
 
-A step is `estimated`, with one of `DOUBTS`, if its counters and its power disagree, if it is more
-than the tie can carry, if the clock jumped in it, or if the caller doubts the meter.
+A step that fails a check is `estimated`, and has one of `DOUBTS`.
 
 A machine with no clock of its own wakes from a power cut at the time it last saved. Its counters
 then show more than that time can explain, so the meter waits for the clock to be set.
 """
 
+import math
 from collections import defaultdict
 from datetime import datetime, timedelta
 
 from pydantic import BaseModel, Field
 
-from tieline_core.counter_check import COARSEST_COUNTER_KWH, CounterCheck
+from tieline_core.counter_check import COARSEST_COUNTER_KWH, COUNTERS_LAG_S, CounterCheck
 from tieline_core.counters import Count, Counter
 from tieline_core.messages import CLOCK_TOLERANCE, MeterReading, Quality
 from tieline_core.reading import Reading
@@ -25,15 +25,19 @@ DOUBTS = {
     "clock": "the site's clock jumped",
     "counters": "the tie meter's counters disagree with its power",
     "reset": "the tie meter's counters were reset, or ran backwards",
+    "still": "the tie meter counted almost nothing through a gap, as in a power cut",
     "limit": "the energy is more than the tie can carry",
     "sign": "the tie meter looks reversed",
     "scale": "the tie meter's scale looks wrong",
     "frozen": "the tie meter looks frozen",
+    "meters": "the tie meter and the load meter disagree",
 }
 
 LONGEST_BRIDGE = timedelta(days=60)
 WAIT_FOR_CLOCK_S = 900.0
 WAIT_FOR_COUNTERS_S = 60.0
+NEW_COUNT_FOR_S = 900.0
+"""So soon after a reset, a meter may still go back to its old count."""
 CLOCK_LEAP_S = 60.0
 MOST_UNSEEN = 0.05
 """Of a step. With more of it unseen, or bridged, the step is not `measured`."""
@@ -63,6 +67,7 @@ class MeterState(BaseModel):
     """The energy of the step that `at` lies in."""
     seconds: dict[Quality, float] = Field(default_factory=dict)
     doubt: str | None = None
+    check: CounterCheck = Field(default_factory=CounterCheck)
 
 
 class Meter:
@@ -72,15 +77,17 @@ class Meter:
         """Polls further apart than `longest_poll` have a gap between them."""
         self.calendar, self.state = calendar, state
         self._tie_limit_kw, self._longest_poll_s = tie_limit_kw, longest_poll.total_seconds()
-        self._counter = Counter(IMPLAUSIBLE_TIE_LIMITS * tie_limit_kw / 3600, COARSEST_COUNTER_KWH)
+        most_kw = IMPLAUSIBLE_TIE_LIMITS * tie_limit_kw
+        self._counter = Counter(most_kw / 3600, COARSEST_COUNTER_KWH, catches_up=True)
         self._counter.believed = Count(0.0, state.counters_kwh) if state.counters_kwh else None
         self._elapsed_s = 0.0
         """The counter's time at `state.at`. It keeps rising whatever the clock does."""
-        self._check = CounterCheck()
         self._suspected_s: defaultdict[str, float] = defaultdict(float)
         self._started_s: float | None = None
         self._polled_s: float | None = None
         self._odd_since_s: float | None = None
+        self._last_count: Count | None = None
+        self._reset_s = -math.inf
         self.clock_jumps = 0
         """How often the clock has jumped so far that earlier steps may have the wrong time."""
 
@@ -105,9 +112,23 @@ class Meter:
             return []  # No step is booked twice, and the counters keep the energy until later.
 
         elapsed_s = self._elapsed_s + max(wall_s, true_s)
-        if (energy := self._energy(reading, wall_s, elapsed_s, monotonic_s)) is None:
+        count, believed = Count(elapsed_s, counters) if counters else None, self._counter.believed
+        if self._is_alone(count) and wall_s > self._longest_poll_s and self._waits(monotonic_s):
             return []
-        kwh, doubt = energy
+        gains = self._counter.take(count) if count else []
+        if believed and not gains and self._waits(monotonic_s):
+            return []
+        kwh: float | None
+        if believed and gains and gains[0].since_s == believed.at_s:
+            kwh, doubt = self._by_counters(believed, gains[0].values, wall_s, reading.power_kw)
+        else:
+            kwh, doubt = self._by_power(wall_s), "reset" if believed and count else None
+            self._reset_s = elapsed_s if doubt else self._reset_s
+        if gains or not (believed and count):
+            self._believe(elapsed_s, counters)
+
+        if doubt == "still" and self._polled_s is None:
+            self.clock_jumps += 1  # A clock that was slow until the restart looks the same.
         if is_behind or abs(wall_s - true_s) > CLOCK_LEAP_S:
             doubt = "clock"
             self.clock_jumps += abs(wall_s - true_s) > CLOCK_TOLERANCE.total_seconds()
@@ -118,29 +139,48 @@ class Meter:
         self._polled_s, self._elapsed_s = monotonic_s, elapsed_s
         return done
 
-    def _energy(
-        self, reading: Reading, seconds: float, elapsed_s: float, monotonic_s: float
-    ) -> tuple[float | None, str | None] | None:
-        """The kWh since the last poll, if known, and any doubt. `None` passes the poll over."""
-        state, counters, believed = self.state, _counters_of(reading), self._counter.believed
-        gains = self._counter.take(Count(elapsed_s, counters)) if counters else []
-        if believed and not gains:
-            self._odd_since_s = monotonic_s if self._odd_since_s is None else self._odd_since_s
-            if monotonic_s - self._odd_since_s < WAIT_FOR_COUNTERS_S:
-                return None
-        kwh: float | None
-        is_gap = seconds > self._longest_poll_s
-        if believed and gains and gains[0].since_s == believed.at_s:
-            kwh = self._counted_kwh(gains[0].values, seconds, reading)
-            doubt = "reset" if believed.at_s < self._elapsed_s else None
-            doubt = "counters" if is_gap and self._check.fails else doubt
-        else:
-            kwh = None if is_gap or state.power_kw is None else state.power_kw * seconds / 3600
-            state.uncounted_kwh += kwh or 0.0
-            doubt = "reset" if believed and counters else None
-        if gains or not (believed and counters):
-            self._believe(elapsed_s, counters)
+    def _is_alone(self, count: Count | None) -> bool:
+        """True if the poll before this one was booked, or had a count that this one contradicts."""
+        last, self._last_count = self._last_count, count
+        if not (count and self._counter.believed):
+            return False
+        return not (last and last.at_s > self._elapsed_s and self._counter.follows(last, count))
+
+    def _waits(self, monotonic_s: float) -> bool:
+        if self._odd_since_s is None:
+            self._odd_since_s = monotonic_s
+        return monotonic_s - self._odd_since_s < WAIT_FOR_COUNTERS_S
+
+    def _by_counters(
+        self, since: Count, gains: tuple[float, ...], seconds: float, power_kw: float | None
+    ) -> tuple[float, str | None]:
+        """The kWh since the last poll that was booked, and any doubt."""
+        state, check = self.state, self.state.check
+        kwh = gains[0] - gains[1] - state.uncounted_kwh
+        doubt = "reset" if since.at_s < self._elapsed_s else None
+        powers_kw = (
+            None if state.power_kw is None or power_kw is None else (state.power_kw, power_kw)
+        )
+        if seconds <= self._longest_poll_s:
+            if powers_kw:
+                check.take(seconds, powers_kw, gains)
+        elif check.fails:
+            doubt = "counters"
+        elif since.at_s - self._reset_s < NEW_COUNT_FOR_S or not any(since.values):
+            doubt = "reset"
+        elif max(gains) - abs(state.uncounted_kwh) > self._most_kwh(seconds + COUNTERS_LAG_S):
+            doubt = "limit"
+        elif powers_kw and check.stood_still(seconds, powers_kw, gains):
+            doubt = "still"
         return kwh, doubt
+
+    def _by_power(self, seconds: float) -> float | None:
+        state = self.state
+        if seconds > self._longest_poll_s or state.power_kw is None:
+            return None
+        kwh = state.power_kw * seconds / 3600
+        state.uncounted_kwh += kwh
+        return kwh
 
     def _start_afresh(
         self, at: datetime, monotonic_s: float, reading: Reading, doubt: str | None = None
@@ -159,14 +199,11 @@ class Meter:
         if wall_s <= 0 or not (counters and self.state.counters_kwh):
             return wall_s < 0
         gains = [new - old for new, old in zip(counters, self.state.counters_kwh, strict=True)]
-        most_kwh = 1.2 * self._tie_limit_kw * wall_s / 3600 + COARSEST_COUNTER_KWH
-        return min(gains) >= 0 and max(gains) - abs(self.state.uncounted_kwh) > most_kwh
+        new_kwh = max(gains) - abs(self.state.uncounted_kwh)
+        return min(gains) >= 0 and new_kwh > self._most_kwh(wall_s)
 
-    def _counted_kwh(self, gains: tuple[float, ...], seconds: float, reading: Reading) -> float:
-        before_kw, now_kw = self.state.power_kw, reading.power_kw
-        if seconds <= self._longest_poll_s and before_kw is not None and now_kw is not None:
-            self._check.take(seconds, (before_kw, now_kw), gains)
-        return gains[0] - gains[1] - self.state.uncounted_kwh
+    def _most_kwh(self, seconds: float) -> float:
+        return 1.2 * self._tie_limit_kw * seconds / 3600 + COARSEST_COUNTER_KWH
 
     def _spread(
         self,
@@ -206,8 +243,8 @@ class Meter:
         if not (seen_s := sum(seconds.values())):
             return []
         if "measured" in seconds:
-            kwh += self._check.close_step()
-            doubt = doubt or ("counters" if self._check.fails else None)
+            kwh += state.check.close_step()
+            doubt = doubt or ("counters" if state.check.fails else None)
         step = MeterReading(start=start, minutes=minutes, energy_kwh=kwh * whole_s / seen_s)
         doubt = doubt or ("limit" if is_beyond_the_tie(step, self._tie_limit_kw) else None)
         if doubt or "estimated" in seconds or seen_s < (1 - MOST_UNSEEN) * whole_s:

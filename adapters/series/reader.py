@@ -56,7 +56,7 @@ class ParsedFile:
 
     @property
     def looks_cumulative(self) -> bool:
-        """It rises from end to end, but for a few odd readings."""
+        """It rises from end to end but for a few odd readings, or starts again now and then."""
         values = self.series.values
         if len(values) < _ROWS_THAT_PROVE_A_COUNTER or not is_energy(self.unit or "kWh"):
             return False
@@ -64,7 +64,9 @@ class ParsedFile:
         levels = [np.median(part) for part in np.array_split(values, 8)]
         # With no unit, it may be a ramp of power. A counter stands high above what it gains.
         is_high = self.unit is not None or levels[0] > 200 * (levels[-1] - levels[0]) / len(values)
-        return bool(rises > 10 * falls and levels == sorted(levels) and is_high)
+        restarts = (values[1:] < values[:-1] / 2).sum() if self.unit else 0
+        is_counting = 0 < falls == restarts or (levels == sorted(levels) and is_high)
+        return bool(rises > 10 * falls and is_counting)
 
 
 def read_file(path: Path, layout: Layout) -> ParsedFile:

@@ -22,6 +22,7 @@ _HUNDREDTHS = "ct cts cent cents eurocent ¢ c p pence øre öre ore rp gr"
 _MONEY = "|".join([*f"{_CURRENCIES} {_HUNDREDTHS} kr rs".split(), *_SPELLINGS, r"[a-z]{0,2}\$"])
 _PRICE = re.compile(rf"(?<![a-z])({_MONEY})\.? ?(?:/|per|pro|par| )? ?([kmg]?)wh(?:rs?)?(?![a-z])")
 _POWER = re.compile(r"(?<![a-z/])(?<!per )([kmg]?)w(h?)(?![a-z])( ?/ ?(?:m2|m²|m\^2|h\b))?")
+_BRACKETED = re.compile(rf"[(\[] ?{_POWER.pattern} ?[)\]]")
 _PER_ENERGY = re.compile(r"(?:/|per) ?([km])wh")
 _CURRENCY = re.compile(rf"\b({_CURRENCIES.replace(' ', '|')})\b|([€£$])")
 _SPELT_OUT = {"kilo": "k", "mega": "m", "giga": "g", None: ""}
@@ -35,6 +36,7 @@ def find_unit(text: str) -> str | None:
         lambda found: f"{_SPELT_OUT[found[1]]}w{'h' if found[2] else ''}",
         re.sub(r"\b([kmg]) (wh?)\b", r"\1\2", spaced.casefold()),
     )
+    plain = re.sub(r"\b([kmg]?w)[-·⋅*. ]h(?:r|rs|ours?)?\b", r"\1h", plain)
     if price := _PRICE.search(plain):
         money = price[1] if price[1] in _HUNDREDTHS.split() else price[1].upper()
         return f"{_SPELLINGS.get(price[1], money)}/{_prefix(price[2])}Wh"
@@ -42,8 +44,8 @@ def find_unit(text: str) -> str | None:
     money = _SPELLINGS.get(currency[0], currency[0]) if currency else ""
     if per := _PER_ENERGY.search(plain):
         return f"{money}/{_prefix(per[1])}Wh"
-    # A unit follows the name, so of `PV 10 kW (Wh)` the last counts.
-    for prefix, hours, divisor in _POWER.findall(plain)[-1:]:
+    # One alone in brackets counts. Else the last does, since a unit follows a name like `PV 10 kW`.
+    for prefix, hours, divisor in (_BRACKETED.findall(plain) or _POWER.findall(plain))[-1:]:
         if divisor.endswith("h"):
             return f"{_prefix(prefix)}W"
         return f"{_prefix(prefix)}W{hours}{'/m²' if divisor else ''}"

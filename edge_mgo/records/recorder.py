@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from datetime import datetime, timedelta
 
-from edge_mgo.assets.plant import TIE
+from edge_mgo.assets.plant import LOAD, TIE
 from edge_mgo.config import SiteConfig
 from edge_mgo.control.controller import Controller
 from edge_mgo.records.kinds import Checkpoint, ClockJump, Record
@@ -44,9 +44,8 @@ class Recorder:
         if reading and asked_s > self._metered_s:
             self._metered_s = asked_s
             at = now.wall - timedelta(seconds=now.monotonic_s - asked_s)
-            finding = controller.findings.get(TIE)
             jumps = self._meter.clock_jumps
-            for step in self._meter.take(at, asked_s, reading, finding.cause if finding else None):
+            for step in self._meter.take(at, asked_s, reading, _suspicion(controller)):
                 self._readings.append(step)
                 self._note_peak(step)
                 self.doubt = step.doubt
@@ -93,5 +92,15 @@ class Recorder:
     def _batch(self) -> list[Record]:
         samples, self._samples = self._samples, []
         meter = self._checkpoint.meter  # Only this part of a checkpoint is changed in place.
-        copied = meter.model_copy(update={"seconds": dict(meter.seconds)})
-        return [*samples, self._checkpoint.model_copy(update={"meter": copied})]
+        return [
+            *samples,
+            self._checkpoint.model_copy(update={"meter": meter.model_copy(deep=True)}),
+        ]
+
+
+def _suspicion(controller: Controller) -> str | None:
+    """Until the tie meter has failed a test, a wrong sum may be the load meter's fault."""
+    if not (finding := controller.findings.get(TIE)):
+        return None
+    is_open = LOAD in controller.readings and not controller.measurement.checks.tie_failed_test
+    return "meters" if is_open else finding.cause

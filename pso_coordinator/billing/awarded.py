@@ -50,17 +50,17 @@ def settle_awarded(
         price = price.clip(day.terms.floor[0], day.terms.ceiling[0])
 
     lines, fees = _trader_lines(day, price, awarded, flows)
-    others = [site for site in day.sites if site not in awarded]
-    lines |= {site: (day.grid_bill(flows[site]).sum(), 0.0, 0.0) for site in others}
-    grid = _grid_bill_of(day, flows.values())
-    traders_alone = _grid_bill_of(day, (flows[site] for site in awarded))
-    netting = traders_alone + sum(lines[site][0] for site in others) - grid
+    # The traders' lines are rounded apart from the rest, which they do not wait for.
+    traders_cents = round(100 * _grid_bill_of(day, (flows[site] for site in awarded)))
+    rounded = to_cents(np.reshape([*lines.values()], (-1, 3)), traders_cents + round(100 * fees))
+    cents = {site: [round(100 * day.grid_bill(flows[site]).sum()), 0, 0] for site in day.sites}
+    cents |= dict(zip(lines, rounded.tolist(), strict=True))
+    grid_cents = round(100 * _grid_bill_of(day, flows.values()))
+    income_cents = sum(map(sum, cents.values())) - grid_cents
 
-    grid_cents, income_cents = round(100 * grid), round(100 * (fees + netting))
-    cents = to_cents(np.array([lines[site] for site in day.sites]), grid_cents + income_cents)
     a_trader_is_in_doubt = any(metered[site].is_in_doubt for site in awarded)
     bills = {}
-    for site, (energy, fee, deviation) in zip(day.sites, cents.tolist(), strict=True):
+    for site, (energy, fee, deviation) in cents.items():
         waits = (site in awarded and a_trader_is_in_doubt) or metered[site].awaits_others
         bills[site] = Bill(
             provisional=waits or metered[site].is_in_doubt,

@@ -13,6 +13,7 @@ from tieline_core.arrays import Vector
 from tieline_core.errors import InputError
 from tieline_core.market import LARGEST_KW
 from tieline_core.messages import MeterReading
+from tieline_core.metering import is_beyond_the_tie
 from tieline_core.timegrid import TimeGrid
 
 
@@ -25,16 +26,25 @@ class Correction:
     stored: Metered
     energy_kwh: Vector
     spread: NDArray[np.bool_]
-    """True for each step whose energy is a share of a longer interval in the file."""
+    """True for each step whose energy is a share of a longer interval."""
 
     @property
     def is_open(self) -> bool:
         """True unless the whole day was measured, and has passed every check."""
-        return self.stored.is_in_doubt or self.stored.interpolated_steps > 0
+        return self.stored.is_in_doubt or bool(self.stored.interpolated_steps)
 
     @property
     def corrected_kwh(self) -> Vector:
         return np.where(np.isnan(self.energy_kwh), self.stored.energy_kwh, self.energy_kwh)
+
+    def beyond_the_tie(self, tie_limit_kw: float) -> str | None:
+        """Describe the first new reading that the site's tie cannot have carried."""
+        for each in self.readings():
+            if is_beyond_the_tie(each, tie_limit_kw):
+                kw = each.energy_kwh / self.grid.step_hours
+                limit = f"its tie limit is {tie_limit_kw:,.0f} kW"
+                return f"gives {self.site} {kw:,.0f} kW on {self.grid.label}, but {limit}"
+        return None
 
     def readings(self) -> list[MeterReading]:
         return [
@@ -49,23 +59,35 @@ class Correction:
 
 
 def acceptances(
-    store: BillingRecords, keys: Iterable[str], site: str | None, scale: float, unmetered_kw: float
+    store: BillingRecords,
+    keys: Iterable[str],
+    site: str | None,
+    scale: float,
+    unmetered_kw: float,
+    *,
+    overrule: bool,
 ) -> Iterator[Correction]:
     """Confirm the readings that are in doubt, and for a missing one what the bill has assumed.
 
-    A `scale` also corrects days that are final. It passes over readings that are confirmed already,
-    so a command that is repeated does not apply it twice.
+    A `scale` also corrects days that are final. Where only some readings have failed a check, it
+    applies to those. It passes over readings that are confirmed already, so a command that is
+    repeated does not apply it twice. With `overrule` it applies to every reading.
     """
     for day in map(store.billing_day, keys):
         commitments = store.commitments(day)
         metered = checked_readings(store, day, commitments, unmetered_kw)
         for name, assumed_kwh in billed_kwh(day, commitments, metered).items():
-            stored = metered[name]
-            scaled_kwh = np.where(np.isnan(stored.energy_kwh), assumed_kwh, scale * assumed_kwh)
-            scaled_kwh[list(stored.confirmed_steps)] = np.nan
-            is_wanted = site in (None, name) and (stored.is_in_doubt or scale != 1)
-            if not is_wanted or np.isnan(scaled_kwh).all():
+            stored, new_kwh = metered[name], assumed_kwh.copy()
+            only_failed = stored.failed_steps and not overrule
+            new_kwh[[*stored.failed_steps] if only_failed else np.isfinite(stored.energy_kwh)] *= (
+                scale
+            )
+            if not overrule:
+                new_kwh[list(stored.confirmed_steps)] = np.nan
+            is_wanted = stored.is_in_doubt or scale != 1
+            if site not in (None, name) or not is_wanted or np.isnan(new_kwh).all():
                 continue
-            if np.nanmax(np.abs(scaled_kwh)) > LARGEST_KW:
+            if np.nanmax(np.abs(new_kwh)) > LARGEST_KW:
                 raise InputError("gives values that no tie can carry", field="--scale")
-            yield Correction(name, day.grid, stored, scaled_kwh, np.zeros(day.grid.steps, bool))
+            spread = np.isin(np.arange(day.grid.steps), stored.interpolated_steps)
+            yield Correction(name, day.grid, stored, new_kwh, spread)

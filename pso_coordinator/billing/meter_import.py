@@ -73,10 +73,10 @@ def contradiction(found: list[Correction]) -> str | None:
 
     Readings that have failed a check show nothing.
     """
-    if not (sound := [each for each in found if not each.stored.faults]):
-        return None
-    pairs = np.hstack([[each.stored.energy_kwh, each.energy_kwh] for each in sound])
+    pairs = np.hstack([[each.stored.sound_kwh, each.energy_kwh] for each in found])
     stored, given = pairs[:, np.isfinite(pairs).all(axis=0)]
+    if stored.any() and not given.any():
+        return "is zero where the site's own readings are not; check --column"
     if np.abs(given + stored).sum() < np.abs(given - stored).sum() / 4:
         return "has the opposite sign to the site's own readings; try --scale=-1"
     sizes = np.abs(given).sum(), np.abs(stored).sum()
@@ -84,6 +84,22 @@ def contradiction(found: list[Correction]) -> str | None:
         times = sizes[0] / sizes[1]
         return f"gives {times:.3g} times the site's own readings; check --unit and --scale"
     return None
+
+
+def beside_measured(correction: Correction, net_kw: Series) -> Correction:
+    """Keep the steps that the site has measured, wherever the file can only estimate them.
+
+    What an interval within the day has left is shared out over its other steps.
+    """
+    edges, energy_kwh = edges_of(correction.grid), correction.energy_kwh.copy()
+    measured_kwh = correction.stored.measured_kwh
+    kept = correction.spread & np.isfinite(measured_kwh)
+    within = np.isin(net_kw.starts, edges) & np.isin(net_kw.ends, edges)
+    for start, end in zip(net_kw.starts[within], net_kw.ends[within], strict=True):
+        steps = (start <= edges[:-1]) & (edges[1:] <= end)
+        if (others := steps & ~kept).any():
+            energy_kwh[others] += (energy_kwh - measured_kwh)[steps & kept].sum() / others.sum()
+    return replace(correction, energy_kwh=np.where(kept, np.nan, energy_kwh))
 
 
 def _less(bought: Series, sold: Series) -> Series:

@@ -1,6 +1,7 @@
 """The charge on a calendar month's highest step mean of net import.
 
 - The net import of a step is what the connection's meter read, or else the sum of the ties.
+  The ties also count on a day whose readings contradict that meter.
 - The charge is on the part of the peak above `peak_before_kw`. The sites share it by their imports
   in the peak step. It is billed on the month's last billing day, by the terms of that day.
 - Alone, a site would pay for its own peak. That amount, scaled by the fraction of the members' peak
@@ -24,7 +25,7 @@ from pso_coordinator.billing.settlement import (
     billed_kwh,
     to_cents,
 )
-from pso_coordinator.billing.trust import checked_readings
+from pso_coordinator.billing.trust import believed_connection_kwh, checked_readings
 from tieline_core.arrays import Matrix, Vector
 
 _WAITS = "the peak charge waits for the month's meter readings"
@@ -120,7 +121,9 @@ def _read_month(records: BillingRecords, month: Month, unmetered_kw: float) -> _
         starts += map(grid.start_of, range(grid.steps))
         rows = [kwh.get(site, idle) / grid.step_hours for site in sites]
         ties_kw.append(np.reshape(rows, (-1, grid.steps)))
-        meter_kw.append(records.connection_kwh(grid) / grid.step_hours)
+        meter_kw.append(
+            believed_connection_kwh(records, day, metered, unmetered_kw) / grid.step_hours
+        )
         in_doubt |= any_in_doubt(metered)
     within = [step for step, start in enumerate(starts) if month.start <= start < month.end]
     tie_kw, read_kw = np.hstack(ties_kw)[:, within], np.hstack(meter_kw)[within]

@@ -56,8 +56,8 @@ class BillingRecords(Protocol):
     def keep_connection_reading(self, reading: MeterReading) -> None:
         """Store the net import that the connection's meter read in a step, or in a part of one.
 
-        It replaces a reading with the same start. An estimate is dropped, so the ties count. One
-        with a `doubt` that is not an estimate is kept, but only to check the ties against.
+        It replaces a reading with the same start. One that was not measured is dropped, so the ties
+        count. A measured one with a `doubt` is kept, but only to check the ties against.
         """
 
     def connection_kwh(self, grid: TimeGrid, *, also_doubtful: bool = False) -> Vector:

@@ -85,8 +85,10 @@ class Metered:
     """A site's net purchase in each step. It is NaN where no reading has arrived."""
 
     energy_kwh: Vector
-    estimated_steps: int = 0
-    interpolated_steps: int = 0
+    estimated_steps: tuple[int, ...] = ()
+    interpolated_steps: tuple[int, ...] = ()
+    failed_steps: tuple[int, ...] = ()
+    """The steps whose reading has failed a check."""
     confirmed_steps: tuple[int, ...] = ()
     """The steps whose reading the operator has imported or accepted."""
     faults: tuple[str, ...] = ()
@@ -97,7 +99,7 @@ class Metered:
     @property
     def doubtful_steps(self) -> int:
         """The number of steps whose reading is missing or estimated."""
-        return int(np.isnan(self.energy_kwh).sum()) + self.estimated_steps
+        return int(np.isnan(self.energy_kwh).sum()) + len(self.estimated_steps)
 
     @property
     def is_in_doubt(self) -> bool:
@@ -110,12 +112,25 @@ class Metered:
 
     @property
     def unconfirmed_kwh(self) -> Vector:
+        return self.without(self.confirmed_steps)
+
+    @property
+    def sound_kwh(self) -> Vector:
+        return self.without(self.estimated_steps + self.failed_steps)
+
+    @property
+    def measured_kwh(self) -> Vector:
+        return self.without(self.estimated_steps + self.failed_steps + self.interpolated_steps)
+
+    def without(self, steps: tuple[int, ...]) -> Vector:
         energy_kwh = self.energy_kwh.copy()
-        energy_kwh[list(self.confirmed_steps)] = np.nan
+        energy_kwh[list(steps)] = np.nan
         return energy_kwh
 
     def failing(self, fault: str) -> "Metered":
-        return replace(self, faults=(*self.faults, fault))
+        """The readings after they have failed a check of the whole day."""
+        steps = tuple(np.flatnonzero(np.isfinite(self.unconfirmed_kwh)).tolist())
+        return replace(self, faults=(*self.faults, fault), failed_steps=steps)
 
 
 @dataclass(frozen=True)
@@ -213,8 +228,8 @@ def doubt_in_words(doubt: str) -> str:
 def remarks(day: BillingDay, metered: Metered, *, waits: bool) -> list[str]:
     """What a statement's note says about the readings and prices that it rests on."""
     notes = metered.doubts or [WAITS] * waits
-    if metered.interpolated_steps:
-        notes.append(f"{metered.interpolated_steps} step(s) interpolated between two readings")
+    if steps := len(metered.interpolated_steps):
+        notes.append(f"{steps} step(s) interpolated between two readings")
     if metered.confirmed_steps:
         notes.append(f"{len(metered.confirmed_steps)} reading(s) confirmed by the operator")
     if day.fallback:

@@ -25,12 +25,14 @@ def by_step(readings: Iterable[Stored], grid: TimeGrid) -> Metered:
         if confirmed:
             steps["confirmed"].add(step)
         if doubt:
+            steps["failed"].add(step)
             faults.add(doubt_in_words(doubt))
     whole = covered == grid.step_minutes
     return Metered(
         np.where(whole, energy_kwh, np.nan),
-        estimated_steps=int(whole[list(steps["estimated"])].sum()),
-        interpolated_steps=len(steps["interpolated"]),
+        estimated_steps=tuple(step for step in sorted(steps["estimated"]) if whole[step]),
+        interpolated_steps=tuple(sorted(steps["interpolated"])),
+        failed_steps=tuple(sorted(steps["failed"])),
         confirmed_steps=tuple(sorted(steps["confirmed"])),
         faults=tuple(sorted(faults)),
     )

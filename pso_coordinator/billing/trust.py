@@ -18,6 +18,8 @@ from tieline_core.arrays import Vector
 
 FOLLOWS = 0.9
 """The cosine between readings and trade, above which one is a multiple of the other."""
+SMALLEST_MIRROR = 0.2
+"""Of the trade. A smaller flow the other way may be a site that has changed its plan."""
 OTHER_SCALE = 50.0
 SMALLEST_TRADE_KW = 5.0
 """A smaller mean trade is within the error of a forecast, and so it proves nothing."""
@@ -39,38 +41,55 @@ def checked_readings(
         return metered
     if any_in_doubt(metered):
         return {site: replace(each, awaits_others=True) for site, each in metered.items()}
-    allowed_kwh = (unmetered_kw + METER_NOISE_KW) * day.grid.step_hours
-    if fault := _against_connection(metered, connection_kwh, allowed_kwh):
+    confirmed = np.all([np.isnan(each.unconfirmed_kwh) for each in metered.values()], axis=0)
+    if kwh := _apart_kwh(day, metered, np.where(confirmed, np.nan, connection_kwh), unmetered_kw):
+        fault = f"the members' readings differ from the connection's meter by {kwh:,.0f} kWh"
         return {site: each.failing(fault) for site, each in metered.items()}
     return metered
 
 
+def believed_connection_kwh(
+    records: BillingRecords, day: BillingDay, metered: Mapping[str, Metered], unmetered_kw: float
+) -> Vector:
+    """What the connection's meter read. It is all NaN on a day whose readings contradict it."""
+    connection_kwh = records.connection_kwh(day.grid)
+    if _apart_kwh(day, metered, connection_kwh, unmetered_kw):
+        return np.full_like(connection_kwh, np.nan)
+    return connection_kwh
+
+
 def _against_trade(metered: Metered, trade_kw: Vector, step_hours: float) -> str | None:
-    steps = ~np.isnan(metered.unconfirmed_kwh)
+    steps = np.isfinite(metered.unconfirmed_kwh)
+    if np.isfinite(metered.energy_kwh).mean() < 0.5 or not steps.any():
+        return None
     read_kw, agreed_kw = metered.energy_kwh[steps] / step_hours, trade_kw[steps]
-    if steps.mean() < 0.5 or np.abs(agreed_kw).mean() < SMALLEST_TRADE_KW:
+    if np.abs(agreed_kw).mean() < SMALLEST_TRADE_KW:
         return None
-    product = read_kw @ agreed_kw
-    if abs(product) <= FOLLOWS * np.linalg.norm(read_kw) * np.linalg.norm(agreed_kw):
-        return None
-    times = product / (agreed_kw @ agreed_kw)
-    if -2 < times < -0.5:
-        return "the readings mirror the agreed trade, so the tie meter may be reversed"
-    if not 1 / OTHER_SCALE < abs(times) < OTHER_SCALE:
+    times = np.linalg.norm(read_kw) / np.linalg.norm(agreed_kw)
+    if not 1 / OTHER_SCALE < times < OTHER_SCALE:
         return f"the readings are {times:.2g} times the agreed trade, so their scale may be wrong"
+    cosine = read_kw @ agreed_kw / (times * agreed_kw @ agreed_kw)
+    if cosine < -FOLLOWS and times > SMALLEST_MIRROR:
+        return "the readings mirror the agreed trade, so the tie meter may be reversed"
     return None
 
 
-def _against_connection(
-    metered: Mapping[str, Metered], connection_kwh: Vector, allowed_kwh: float
-) -> str | None:
-    """`allowed_kwh` is per step. Differences of opposite sign do not cancel."""
-    confirmed = np.all([np.isnan(each.unconfirmed_kwh) for each in metered.values()], axis=0)
-    steps = ~np.isnan(connection_kwh) & ~confirmed
-    ties_kwh = np.reshape([each.energy_kwh for each in metered.values()], (-1, len(steps)))[
-        :, steps
-    ]
-    apart_kwh = np.abs(connection_kwh[steps] - ties_kwh.sum(axis=0)).sum()
-    if apart_kwh <= LOSSES * np.abs(ties_kwh).sum() + allowed_kwh * steps.sum():
-        return None
-    return f"the members' readings differ from the connection's meter by {apart_kwh:,.0f} kWh"
+def _apart_kwh(
+    day: BillingDay, metered: Mapping[str, Metered], connection_kwh: Vector, unmetered_kw: float
+) -> float:
+    """The sum of each step's difference from the ties, or 0 if losses and small loads explain it.
+
+    Interpolated steps are right only in their total, which an outage over midnight hides.
+    """
+    ties_kwh = np.reshape([each.energy_kwh for each in metered.values()], (-1, day.grid.steps))
+    differences_kwh = connection_kwh - ties_kwh.sum(axis=0)
+    spread = np.zeros(day.grid.steps, bool)
+    spread[[step for each in metered.values() for step in each.interpolated_steps]] = True
+    steps = np.isfinite(differences_kwh) & ~spread
+    apart_kwh = float(np.abs(differences_kwh[steps]).sum())
+    if not (spread[0] or spread[-1] or np.isnan(differences_kwh[spread]).any()):
+        apart_kwh += abs(differences_kwh[spread].sum())
+        steps |= spread
+    small_loads_kwh = (unmetered_kw + METER_NOISE_KW) * day.grid.step_hours * steps.sum()
+    allowed_kwh = LOSSES * np.abs(ties_kwh[:, steps]).sum() + small_loads_kwh
+    return apart_kwh if apart_kwh > allowed_kwh else 0.0

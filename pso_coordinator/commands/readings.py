@@ -14,6 +14,8 @@ from tieline_core.errors import DeliveryError, InputError
 
 if TYPE_CHECKING:
     from pso_coordinator.billing.corrections import Correction
+    from pso_coordinator.config import CoordinatorConfig
+    from pso_coordinator.runtime.store import Store
 
 
 def add_to(commands: Commands) -> None:
@@ -34,32 +36,37 @@ def add_to(commands: Commands) -> None:
     add("--to", dest="until", metavar="DATE", help="the last day, if it is not the first")
     add("--site", help="this member alone")
     add("--scale", type=float, default=1.0, metavar="N", help="multiply the readings of --site")
+    add("--overrule", action="store_true", help="scale every reading, even a confirmed one")
     add("--dry-run", action="store_true", help="show what would change, and store nothing")
 
 
 def _import_readings(arguments: argparse.Namespace) -> None:
-    from pso_coordinator.billing.meter_import import contradiction, corrections, read_meter_file
+    from pso_coordinator.billing import meter_import
     from pso_coordinator.config import load_coordinator
     from pso_coordinator.runtime.store import read_only
     from tieline_core.series import local_text
 
     config, folder = load_coordinator(arguments.config)
     site, file = arguments.site, arguments.file
-    export = read_meter_file(
+    export = meter_import.read_meter_file(
         file, layout_from(arguments, file), arguments.export_column, arguments.scale
     )
     with read_only(folder) as store:
-        found = list(corrections(store, site, export, datetime.now(UTC), config.unmetered_kw))
+        now = datetime.now(UTC)
+        found = list(meter_import.corrections(store, site, export, now, config.unmetered_kw))
+        excess = _beyond_a_tie(found, config, store)
     if not found and site not in config.sites:
         raise InputError(f"{site!r} is not on the roster: {', '.join(config.sites)}")
     if not found:
         ends = (*export.kw.starts[:1], *export.kw.ends[-1:])
         span = " to ".join(local_text(at, config.horizon.timezone) for at in ends) or "empty"
         raise InputError(f"covers no whole step for which {site} is billed ({span})", file)
-    if not arguments.overrule and (doubt := contradiction(found)):
+    if not arguments.overrule and (doubt := meter_import.contradiction(found) or excess):
         raise InputError(f"{doubt}, or add --overrule if the file is right", file)
 
-    wanted = [each for each in found if arguments.overrule or each.is_open]
+    wanted = found
+    if not arguments.overrule:
+        wanted = [meter_import.beside_measured(each, export.kw) for each in found if each.is_open]
     if len(wanted) < len(found):
         print(f"Left {len(found) - len(wanted)} fully measured day(s) alone; see --overrule.")
     if wanted:
@@ -74,22 +81,39 @@ def _accept_readings(arguments: argparse.Namespace) -> None:
 
     config, folder = load_coordinator(arguments.config)
     period = BillingPeriod.of(arguments.since, arguments.until or arguments.since)
-    site, scale = arguments.site, arguments.scale
+    site, scale, overrule = arguments.site, arguments.scale, arguments.overrule
     if not (math.isfinite(scale) and scale):
         raise InputError("must be a number other than 0", field="--scale")
     if scale != 1 and site is None:
         raise InputError("needs --site, since it corrects one meter", field="--scale")
     with read_only(folder) as store:
         keys = sorted({line.key for line in store.ledger(*period)} & {*store.billing_days()})
-        found = list(acceptances(store, keys, site, scale, config.unmetered_kw))
+        found = list(acceptances(store, keys, site, scale, config.unmetered_kw, overrule=overrule))
+        excess = _beyond_a_tie(found, config, store) if scale != 1 and not overrule else None
     if not found and site is not None and site not in config.sites:
         raise InputError(f"{site!r} is not on the roster: {', '.join(config.sites)}")
     if not keys:
         raise InputError("the period has no day that has been settled", field="--from")
+    if excess:
+        raise InputError(f"{excess}; add --overrule if that is right", field="--scale")
     if found:
         _keep(found, folder, dry_run=arguments.dry_run)
+    elif scale != 1:
+        print(f"Nothing was scaled: {site} has no unconfirmed readings then; see --overrule.")
     else:
         print("No readings of this period wait to be accepted.")
+
+
+def _beyond_a_tie(
+    found: list["Correction"], config: "CoordinatorConfig", store: "Store"
+) -> str | None:
+    from pso_coordinator.market.result import tie_limit_kw
+
+    for each in found:
+        limit_kw = tie_limit_kw(each.site, config.tie_limits_kw, store.result(each.grid.label))
+        if limit_kw is not None and (words := each.beyond_the_tie(limit_kw)):
+            return words
+    return None
 
 
 def _keep(found: list["Correction"], folder: Path, *, dry_run: bool) -> None:

@@ -1,5 +1,7 @@
 """The result of one run of a market, as the coordinator stores it."""
 
+from collections.abc import Mapping
+
 from pydantic import BaseModel, ConfigDict, Field
 
 from pso_coordinator.billing.settlement import BillingDay, Commitments
@@ -124,3 +126,11 @@ class MarketResult(BaseModel):
         agreed = {site: part.agreed_kw for site, part in self.sites.items()}
         trade_kw = {site: kw[0] for site, kw in agreed.items() if kw is not None}
         return Commitments(self.run, prices[0], trade_kw)
+
+
+def tie_limit_kw(
+    site: str, roster_kw: Mapping[str, float], result: MarketResult | None
+) -> float | None:
+    """The roster's, or else what the site declared for that market."""
+    part = result.sites.get(site) if result else None
+    return roster_kw.get(site, part.tie_limit_kw if part else None)

@@ -79,6 +79,10 @@ _NEWS_OF_STEPS = (
     "(start_s <= ?2 OR market IN (SELECT market FROM connection_days WHERE month_s <= ?2))"
 )
 """Takes two instants. It unsettles the days between them, and those that bill their peak."""
+_NEWS_UNLESS_FINAL = (
+    f"{_NEWS_OF_STEPS} AND NOT EXISTS "
+    "(SELECT 1 FROM ledger WHERE ledger.market = days.market AND NOT provisional)"
+)
 
 _OVERLAPS = (
     "site = ?2 AND start_s > ?1 - 3600 AND start_s < ?1 + 60 * ?3 AND start_s + 60 * minutes > ?1"
@@ -208,7 +212,7 @@ class Store:
                 statements += [
                     (_DROP_READINGS if overrule else _DROP_ESTIMATES, place),
                     (_KEEP_READING, row),
-                    (_NEWS_OF_STEPS, (start_s, start_s)),
+                    (_NEWS_OF_STEPS if overrule else _NEWS_UNLESS_FINAL, (start_s, start_s)),
                 ]
         return self.database.write(statements)
 
@@ -220,7 +224,7 @@ class Store:
         return by_step(self.database.query(sql, (*_span(grid), site)), grid)
 
     def keep_connection_reading(self, reading: MeterReading) -> None:
-        if reading.quality == "estimated":
+        if reading.quality != "measured":
             return
         start_s = int(reading.start.timestamp())
         row = start_s, reading.minutes, reading.energy_kwh, reading.quality, reading.doubt

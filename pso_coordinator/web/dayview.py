@@ -46,7 +46,7 @@ def day_view(store: Records, market: str) -> dict[str, object] | None:
                 "reason": part.refusal or part.left_out,
                 **_band(part.trade_kw),
                 "metered_kw": metered_kw[site],
-                "estimated_steps": metered[site].estimated_steps,
+                "estimated_steps": len(metered[site].estimated_steps),
             }
             for site, part in sites.items()
         },

@@ -40,3 +40,14 @@ def test_low_readings_never_change_the_total(seed):
 @pytest.mark.parametrize("values", [[], [5]])
 def test_fewer_than_two_readings_give_nothing(values):
     assert intervals(values) == []
+
+
+@pytest.mark.parametrize(
+    ("rows", "off"),
+    [(slice(1), -1000), (slice(-1, None), 1000), (slice(9, 11), 900), (slice(9, 13), -1000)],
+)
+def test_a_wrong_digit_in_a_file_adds_no_energy(rows, off):
+    values = 3000 + (40 + 20 * np.sin(np.arange(25))).cumsum()
+    total = values[-1] - values[0]
+    values[rows] += off
+    assert 0.7 * total < sum(kwh for *_, kwh in intervals(values)) < 1.000001 * total

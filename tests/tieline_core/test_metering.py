@@ -31,7 +31,8 @@ def test_counters_give_each_steps_energy():
 
 
 def test_counters_bridge_an_outage():
-    assert metered([(0, 0.0), (45, 90.0)]) == [(m, 30, "interpolated") for m in (0, 15, 30)]
+    polls = [(0, 10.0), (45, 100.0), (46, 102.0)]
+    assert metered(polls) == [(m, 30, "interpolated") for m in (0, 15, 30)]
 
 
 def test_a_counter_that_resets_gives_an_estimate_from_power():
@@ -62,18 +63,24 @@ def test_energy_that_flowed_while_time_stood_still_is_kept():
 
 def test_after_a_power_cut_the_meter_waits_for_the_clock_to_be_set():
     """The machine wakes three hours later, at the time that it last saved."""
-    polls = [(0, 0.0), (0.5, 900.0, 0), (1.5, 905.0, 1), (195, 975.0, 15 - 1)]
+    polls = [(0, 1.0), (0.5, 901.0, 0), (1.5, 906.0, 1), (195, 976.0, 13), (196, 981.0, 14)]
     assert metered(polls) == [(minute, 75, "interpolated") for minute in range(0, 195, 15)]
 
 
 def test_energy_across_a_leap_of_the_clock_is_not_final():
-    assert {quality for *_, quality in metered([(0, 0.0, 1), (45, 5.0, 2)])} == {"estimated"}
+    polls = [(0, 1.0, 1), (45, 2.0, 2), (46, 3.0, 3)]
+    assert {quality for *_, quality in metered(polls)} == {"estimated"}
 
 
-def polled(reading_at, hours, clock_at=lambda s: s, suspicion_at=lambda s: None, limit_kw=500.0):
+def polled(
+    reading_at, hours, clock_at=lambda s: s, suspicion_at=lambda s: None, limit_kw=500.0, restart=-1
+):
     """Polls every 10 s. Returns the last word on each hour, and the number of clock jumps."""
     meter, steps = Meter(Calendar(), limit_kw, timedelta(seconds=30), MeterState()), {}
     for second in range(0, round(3600 * hours) + 1, 10):
+        if second == restart:
+            state = MeterState.model_validate_json(meter.state.model_dump_json())
+            meter = Meter(Calendar(), limit_kw, timedelta(seconds=30), state)
         if reading := reading_at(second):
             at = START + timedelta(seconds=clock_at(second))
             for step in meter.take(at, second, reading, suspicion_at(second)):
@@ -106,6 +113,51 @@ def test_a_counter_that_reads_zero_before_a_silence_adds_no_phantom_energy(zeros
 def test_a_meter_that_reads_zero_as_it_wakes_still_bridges_the_gap():
     steps, _ = polled(lambda s: ZEROS if s == 7200 else None if 0 < s < 7200 else steady(s), 3)
     assert verdicts(steps) == [(100, "interpolated"), (100, "interpolated"), (100, "measured")]
+
+
+def with_a_gap(before=steady, waking=steady, after=steady):
+    """The meter is silent through the second and third hour."""
+
+    def reading_at(second):
+        if second <= 3600:
+            return before(second)
+        return None if second < 10800 else (waking if second == 10800 else after)(second)
+
+    return verdicts(polled(reading_at, 4)[0])
+
+
+@pytest.mark.parametrize("off_s", [-7200, 20_000])
+def test_the_first_count_after_a_gap_needs_a_second(off_s):
+    found = with_a_gap(waking=lambda s: steady(s + off_s))
+    assert found == [(100, "measured"), *[(100, "interpolated")] * 2, (100, "measured")]
+
+
+@pytest.mark.parametrize(
+    ("parts", "doubt"),
+    [
+        ({"after": lambda s: steady(s - 7200)}, "still"),
+        ({"after": lambda s: steady(s + 50_000)}, "limit"),
+        ({"before": lambda s: ZEROS if s == 3600 else Reading(100.0)}, "reset"),
+        ({"before": lambda s: steady(s - 20_000 * (s > 3540))}, "reset"),
+    ],
+)
+def test_a_gap_is_not_bridged_by_counts_that_do_not_fit_it(parts, doubt):
+    assert with_a_gap(**parts)[1][1] == doubt
+
+
+def test_counters_that_freeze_behind_a_flaky_link_are_found():
+    steps, _ = polled(lambda s: steady(min(s, 3600)) if s <= 3600 or s % 40 == 0 else None, 2.1)
+    assert (steps[0].doubt, steps[1].doubt) == (None, "still")
+
+
+def test_a_restart_does_not_hide_frozen_counters():
+    steps, _ = polled(lambda s: steady(min(s, 3600), kw=5.0), 3, restart=7200)
+    assert [step.doubt for step in steps.values()] == [None, "counters", "counters"]
+
+
+def test_a_clock_that_was_slow_until_a_restart_puts_the_earlier_steps_in_doubt():
+    steps, jumps = polled(steady, 2, lambda s: s + 7200 * (s >= 3600), restart=3600)
+    assert (steps[1].doubt, jumps) == ("still", 1)
 
 
 @pytest.mark.parametrize(

@@ -102,6 +102,12 @@ def test_numbers(cells, values):
         ("watt_hours_period", "Wh"),
         ("PV 10 kWp (Wh)", "Wh"),
         ("Volume (MWh/h)", "MW"),
+        ("Import (kW·h)", "kWh"),
+        ("Verbrauch in kW-h", "kWh"),
+        ("Energy kW h", "kWh"),
+        ("Load kW high", "kW"),
+        ("Energie (kWh) max kW 250", "kWh"),
+        ("PV (10 kW) Wh", "Wh"),
         ("West wind", None),
     ],
 )

@@ -53,6 +53,16 @@ def test_deviations_that_cancel_are_priced_at_the_market_price():
     assert [bill.deviation_cents for bill in result.bills.values()] == [500, -500, 0]
 
 
+def test_a_few_wh_can_move_a_payment_by_the_spread_where_deviations_nearly_cancel():
+    """The manual states this limit of the rule."""
+    payments = [
+        settle(DAY, readings(a=[1100 + noise, 0, 0, 0], b=[-1100, 0, 0, 0], c=[0] * 4)).bills["a"]
+        for noise in (0.001, -0.001)
+    ]
+    grid_prices = [TERMS.buy_per_mwh[0], TERMS.sell_per_mwh[0]]
+    assert [bill.deviation_cents / 10 for bill in payments] == grid_prices
+
+
 @pytest.mark.parametrize(("silent", "provisional"), [("a", "ab"), ("c", "c")])
 def test_a_missing_reading_makes_provisional_only_the_bills_that_it_can_change(silent, provisional):
     metered = readings(a=[1000, 0, 0, 0], b=[-1000, 0, 0, 0], c=[0] * 4)
@@ -90,10 +100,16 @@ def test_bills_less_the_grid_bill_are_the_operators_income_to_the_cent(seed, cou
     charged = np.abs(agreed).sum(0) - (fee_on == "shared") * np.abs(agreed.sum(0))
     apart = [sum((flows[site] for site in members), np.zeros(4))]
     for site in trades.keys() - members:
-        assert abs(result.bills[site].total_cents - 100 * grid_bill(terms, flows[site])) < 1.5
+        assert abs(result.bills[site].total_cents - 100 * grid_bill(terms, flows[site])) < 0.51
         apart.append(flows[site])
     netting = sum(grid_bill(terms, kwh) for kwh in apart) - grid_bill(terms, sum(apart))
     assert result.income_cents == pytest.approx(
-        100 * (terms.fee[0] @ charged / 1000 + netting), abs=0.51
+        100 * (terms.fee[0] @ charged / 1000 + netting), abs=(count + 3) / 2
     )
-    assert result.income_cents >= 0
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_late_readings_of_a_site_with_no_trade_move_no_cent_of_a_final_bill(seed):
+    a, b, c = np.random.default_rng(seed).uniform(-900, 900, (3, 4))
+    before, after = (settle(DAY, readings(a=a, b=b, c=kwh)).bills for kwh in (c * np.nan, c))
+    assert (before["a"], before["b"]) == (after["a"], after["b"])

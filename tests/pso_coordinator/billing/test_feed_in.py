@@ -35,7 +35,7 @@ def test_each_site_pays_the_true_prices_and_the_operator_neither_gains_nor_loses
         assert lines(result, "grid_only") == pytest.approx(own_cents, abs=0.5), seed
         assert set(lines(result, "fee") + lines(result, "deviation")) == {0}, seed
         assert result.grid_cents == round(sum(own_cents)), seed
-        assert abs(result.income_cents) <= (rule == "metered") * (len(kwh) + 1) / 2, seed
+        assert abs(result.income_cents) <= (len(kwh) + 1) / 2, seed
 
 
 def test_a_missing_reading_in_such_a_step_holds_up_no_other_metered_bill():

@@ -15,7 +15,7 @@ SEEDS = range(300)
 
 
 def settle(terms, prices, kwh, trade_kw=None, estimated=""):
-    metered = {s: Metered(np.array(v, float), int(s == estimated)) for s, v in kwh.items()}
+    metered = {s: Metered(np.array(v, float), (0,) * (s == estimated)) for s, v in kwh.items()}
     prices = None if prices is None else np.array(prices, float)
     commitments = Commitments(1, terms.midpoint[0], trade_kw or {}, prices)
     return settle_metered(BillingDay(terms, tuple(kwh)), commitments, metered)

@@ -127,6 +127,17 @@ def test_the_last_day_waits_for_the_months_readings_and_follows_each_change():
     assert seen[0].note.startswith("the peak charge waits for the month's meter readings")
 
 
+@pytest.mark.parametrize(
+    ("meter_kw", "quality", "peak_kw"),
+    [(225, "measured", 225), (330, "measured", 220), (215, "interpolated", 220)],
+)
+def test_the_connections_meter_sets_the_peak_only_if_it_is_sound(meter_kw, quality, peak_kw):
+    park = Park().live(LAST)
+    park.read(park.at(LAST, 5), mill=200, farm=10, shop=10)
+    park.read(park.at(LAST, 5), quality=quality, connection=meter_kw)
+    assert sum(park.peak_cents().values()) == 800 * peak_kw
+
+
 def test_a_reading_of_another_month_leaves_the_last_day_settled():
     september = date(2025, 9, 29)
     park = Park().live(september, LAST, FIRST)
@@ -173,10 +184,11 @@ def test_random_months_add_up_and_the_peak_lifts_no_bill_above_the_grids(rule):
         rng = np.random.default_rng(seed)
         before_kw = float(rng.choice([0, 70]))
         park = Park(rule, peak_per_kw=8.37, peak_before_kw=before_kw).live(EVE, LAST)
-        for day in (EVE, LAST, EVE):
-            names = [*park.sign, "connection"][: rng.integers(3, 5)]
-            flows = {name: rng.uniform(-100, 400) for name in names}
-            park.read(park.at(day, int(rng.integers(24))), **flows)
+        for day, step in zip((EVE, LAST, EVE), rng.permutation(24).tolist(), strict=False):
+            flows = {name: rng.uniform(-100, 400) for name in park.sign}
+            if rng.random() < 0.5:
+                flows["connection"] = 1.03 * sum(flows.values())
+            park.read(park.at(day, step), **flows)
         statements = park.statements().values()
         (line,) = park.store.ledger("2025-10-31", "2025-10-31")
         assert sum(s.total_cents for s in statements) == line.grid_cents + line.income_cents

@@ -13,12 +13,15 @@ from tieline_core.messages import MeterReading, Readings
 
 KEY = LONG_DAY.isoformat()
 MILL_PAYS = 25 * 850
+WRONG_SCALES = [(-1, "reversed"), (-0.4, "reversed"), (1e-3, "0.001 times")]
 
 
 @pytest.fixture(params=["awarded", "metered"])
 def room(request, tmp_path):
     room = Room(folder=tmp_path / "room.state", settlement=request.param)
-    (tmp_path / "room.toml").write_text(tomlkit.dumps(room.document))
+    (tmp_path / "room.toml").write_text(
+        tomlkit.dumps(room.document | {"tie_limits_kw": {"mill": 500}})
+    )
     room.trade(LONG_DAY)
     room.meter("farm", LONG_DAY)
     yield room
@@ -28,6 +31,17 @@ def room(request, tmp_path):
 @pytest.fixture
 def command(tmp_path):
     return lambda name, *more: main([name, str(tmp_path / "room.toml"), *map(str, more)])
+
+
+@pytest.fixture
+def imported(room, command, tmp_path):
+    def run(values, unit="kW"):
+        start = room.terms(LONG_DAY).grid.start
+        rows = [f"{start + timedelta(hours=n)},{value}" for n, value in enumerate(values)]
+        (tmp_path / "meter.csv").write_text("\n".join([f"time,{unit}", *rows]))
+        return command("import-readings", "mill", tmp_path / "meter.csv")
+
+    return run
 
 
 def day_of(room, kwh=100.0, **fields):
@@ -58,7 +72,7 @@ def test_sound_readings_are_final_with_no_note_and_no_alarm(room):
     assert (bill(room).provisional, bill(room).note, alarms(room)) == (False, "", {})
 
 
-@pytest.mark.parametrize(("scale", "words"), [(-1, "reversed"), (1e-3, "0.001 times")])
+@pytest.mark.parametrize(("scale", "words"), WRONG_SCALES)
 def test_a_wrong_tie_meter_holds_the_day_until_the_operator_scales_it(room, command, scale, words):
     send(room, day_of(room, 100 * scale))
     assert bill(room).provisional
@@ -74,12 +88,63 @@ def test_a_wrong_tie_meter_holds_the_day_until_the_operator_scales_it(room, comm
     assert bill(room).note == "25 reading(s) confirmed by the operator"
 
 
-def test_a_file_corrects_readings_that_have_failed_a_check(room, command, tmp_path):
-    send(room, day_of(room, -100.0))
-    rows = [f"{each.start.isoformat()},100" for each in day_of(room)]
-    (tmp_path / "meter.csv").write_text("\n".join(["time,kW", *rows]))
-    assert command("import-readings", "mill", tmp_path / "meter.csv") == 0
+@pytest.mark.parametrize("kwh", [-100.0, 0.0])
+def test_a_day_that_failed_a_check_is_held_until_a_file_corrects_all_of_it(room, imported, kwh):
+    send(room, day_of(room, kwh))
+    assert imported([100] * 14) == 0
+    assert bill(room).provisional
+    assert imported([100] * 25) == 0
     assert (bill(room).provisional, bill(room).total_cents) == (False, MILL_PAYS)
+
+
+@pytest.mark.parametrize(
+    ("kw", "words"), [(-100, "opposite sign"), (1e5, "1e+03 times"), (0, "is zero where")]
+)
+def test_one_doubt_does_not_let_a_wrong_file_in(room, imported, capsys, kw, words):
+    send(room, day_of(room)[:24] + day_of(room, doubt="reset")[24:])
+    assert imported([kw] * 25) == 2
+    assert words in capsys.readouterr().err
+
+
+def test_no_correction_passes_the_tie_limit_unless_overruled(room, imported, command, capsys):
+    assert imported([1e5] * 25) == 2
+    send(room, day_of(room))
+    bill(room)
+    scale = "accept-readings", "--from", KEY, "--site", "mill", "--scale=1000"
+    assert command(*scale) == 2
+    assert capsys.readouterr().err.count("gives mill 100,000 kW on 2025-10-26, but its tie") == 2
+    assert command(*scale, "--overrule") == 0
+
+
+def test_a_daily_count_fills_only_the_steps_that_were_not_measured(room, command, tmp_path):
+    send(room, day_of(room, 20.0)[:12] + day_of(room, 180.0)[12:23])
+    grid = room.terms(LONG_DAY).grid
+    (file := tmp_path / "meter.csv").write_text(f"from,to,kWh\n{grid.start},{grid.end},2500")
+    assert command("import-readings", "mill", file) == 0
+    expected_kwh = [20] * 12 + [180] * 11 + [140] * 2
+    assert room.store.metered("mill", grid).energy_kwh == pytest.approx(expected_kwh)
+
+
+def test_a_counter_that_starts_again_each_day_is_not_taken_for_energy(imported, capsys):
+    assert imported([4 * (hour % 24 + 1) for hour in range(72)], "kWh") == 2
+    assert "add --cumulative" in capsys.readouterr().err
+
+
+def test_a_scale_corrects_only_the_readings_that_failed(room, command):
+    send(room, day_of(room)[:18] + day_of(room, -100.0, doubt="sign")[18:])
+    bill(room)
+    assert command("accept-readings", "--from", KEY, "--site", "mill", "--scale=-1") == 0
+    assert (bill(room).provisional, bill(room).total_cents) == (False, MILL_PAYS)
+
+
+def test_readings_that_were_accepted_by_mistake_can_still_be_scaled(room, command, capsys):
+    send(room, day_of(room, -100.0))
+    bill(room)
+    scale = "accept-readings", "--from", KEY, "--site", "mill", "--scale=-1"
+    assert command("accept-readings", "--from", KEY) == command(*scale) == 0
+    assert "see --overrule" in capsys.readouterr().out
+    assert command(*scale, "--overrule") == 0
+    assert bill(room).total_cents == MILL_PAYS
 
 
 @pytest.mark.parametrize(
@@ -104,6 +169,23 @@ def test_the_members_must_add_up_to_the_connections_meter(room, command, kwh, is
     assert ("connection's meter by 1,500 kWh" in bill(room).note) == is_held
     assert command("accept-readings", "--from", KEY) == 0
     assert (bill(room).provisional, bill(room, "farm").provisional) == (False, False)
+
+
+@pytest.mark.parametrize(("kwh", "is_held"), [(100.0, False), (160.0, True)])
+def test_an_outage_is_compared_with_the_connections_meter_by_its_total(room, kwh, is_held):
+    for reading, net_kwh in zip(day_of(room), [0, *[-80, 80] * 4, *[0] * 16], strict=True):
+        room.store.keep_connection_reading(reading.model_copy(update={"energy_kwh": net_kwh}))
+    readings = day_of(room)
+    readings[1:9] = day_of(room, kwh, quality="interpolated")[1:9]
+    send(room, readings)
+    assert bill(room).provisional == is_held
+
+
+def test_a_reading_from_a_site_that_a_final_day_does_not_bill_leaves_it_alone(room):
+    send(room, day_of(room))
+    bill(room)
+    assert room.store.keep_readings("newcomer", day_of(room))
+    assert not room.store.unsettled(room.now.wall)
 
 
 def test_the_operator_can_close_a_day_whose_readings_will_never_come(room, command):
@@ -149,12 +231,10 @@ def test_readings_wait_at_a_site_whose_clock_is_ahead(room):
     assert len(send(room, [*day_of(room), running])) == 25
 
 
-def test_a_statement_says_that_it_is_interpolated_and_a_file_corrects_it(room, command, tmp_path):
+def test_a_statement_says_that_it_is_interpolated_and_a_file_corrects_it(room, imported):
     send(room, day_of(room)[:21] + day_of(room, 78.0, quality="interpolated")[21:])
     assert bill(room).note == "4 step(s) interpolated between two readings"
-    rows = [f"{each.start.isoformat()},100" for each in day_of(room)]
-    (tmp_path / "meter.csv").write_text("\n".join(["time,kW", *rows]))
-    assert command("import-readings", "mill", tmp_path / "meter.csv") == 0
+    assert imported([100] * 25) == 0
     assert (bill(room).revision, bill(room).total_cents) == (2, MILL_PAYS)
 
 

@@ -24,4 +24,4 @@ def test_one_low_reading_of_a_counter_adds_no_energy(tmp_path, odd_kwh):
     assert code == 0
     assert metered.energy_kwh.sum() == pytest.approx(959)
     assert metered.energy_kwh[21:23] == pytest.approx([38.36, 38.36])
-    assert metered.interpolated_steps == 2
+    assert metered.interpolated_steps == (21, 22)
