@@ -79,7 +79,7 @@ class CounterCheck:
             return 0.0
         allowed_kwh = window.allowed_kwh + self._slack_kwh(window.highest_kw)
         off_kwh = max(window.least_kwh - window.counted_kwh, window.counted_kwh - window.most_kwh)
-        self.fails, self.uncounted_kwh = off_kwh > allowed_kwh, 0.0
+        self.fails, self.uncounted_kwh = bool(off_kwh > allowed_kwh), 0.0
         if window.counters_moved:
             self.window = _Window()
         by_power_kwh = (window.least_kwh + window.most_kwh) / 2

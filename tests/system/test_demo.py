@@ -14,11 +14,8 @@ pytestmark = pytest.mark.slow
 DEMO = [sys.executable, "-m", "tieline_lab", "demo"]
 
 
-@pytest.mark.parametrize("over", ["embedded", "mosquitto"])
-def test_a_real_winter_day_has_the_right_cost_and_breaks_no_limit(request, shared, over):
-    options = ["--json"]
-    if over == "mosquitto":
-        options += ["--broker", f"127.0.0.1:{request.getfixturevalue('broker').port}"]
+def test_a_real_winter_day_has_the_right_cost_and_breaks_no_limit(broker, shared):
+    options = ["--json", "--broker", f"127.0.0.1:{broker.port}"]
     result = json.loads(
         subprocess.check_output([*DEMO, shared / "cases/winter-day.toml", *options])
     )

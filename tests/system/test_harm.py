@@ -97,7 +97,7 @@ def test_whatever_one_site_sends_the_others_clear_and_their_final_bills_stand(se
         town.operate(0.5)
         store = town.coordinator_store
         assert store.markets()[0] == town.market
-        for each in acceptances(store, [town.market], ROGUE, 1.0, 0.0):
+        for each in acceptances(store, [town.market], ROGUE, 1.0, 0.0, overrule=False):
             store.keep_readings(ROGUE, each.readings(), overrule=True)
         town.operate(1 / 12)
     final = town.bills()

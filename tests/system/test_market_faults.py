@@ -66,7 +66,7 @@ async def test_reserve_is_shared_and_no_cost_or_plant_parameter_crosses_the_brok
         "bid": {"trade_kw", "standing"},
         "ack": {"refusal"},
         "presence": {"instance", "holds", "refused", "level", "tie_kw", "alarms", *balancing},
-        "readings": {"readings"},
+        "readings": {"readings", "doubts"},
         "statement-ack": {"revision"},
     }
     traffic = json.dumps(said)

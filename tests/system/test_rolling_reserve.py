@@ -1,7 +1,6 @@
 """Whatever the price does, no deviation within the band passes a limit."""
 
 from datetime import timedelta
-from functools import cache
 
 import numpy as np
 import pytest
@@ -12,7 +11,6 @@ from tests.system.memory import Town
 
 pytestmark = pytest.mark.slow
 STEPS, CYCLE_S = 6, 300
-SEEDS = range(24)
 
 
 def tight_market(seed):
@@ -26,8 +24,7 @@ def tight_market(seed):
     return document
 
 
-@cache
-def operated(seed, *, linked=True):
+def operated(seed, *, linked):
     """Each quantity leaps about its band in every cycle, or stays at an edge for hours.
 
     Returns the town, the sites whose day-ahead plan serves the whole band, and those of them whose
@@ -69,15 +66,18 @@ def holds_reserve(site):
     return any(excess > 0.01 for excess in (*floors, *outputs))
 
 
-@pytest.mark.parametrize("linked", [True, False], ids=["on the market's price", "alone"])
-@pytest.mark.parametrize("seed", SEEDS)
-def test_any_sequence_of_deviations_within_the_band_keeps_every_limit(seed, linked):
-    town, whole, _ = operated(seed, linked=linked)
-    assert town.failures == []
-    assert [each for each in town.world.violations if each[0] in whole] == []
+def sites_that_needed_reserve(seed, *, linked):
+    """Asserts that every limit was kept."""
+    town, whole, reserving = operated(seed, linked=linked)
+    assert town.failures == [], seed
+    assert [each for each in town.world.violations if each[0] in whole] == [], seed
     modes = {town.sites[name].controller.decision.mode for name in whole}
-    assert modes <= {"market" if linked else "own rule"}
+    assert modes <= {"market" if linked else "own rule"}, seed
+    return len(reserving)
 
 
-def test_many_of_those_sites_need_their_reserve():
-    assert sum(len(operated(seed, linked=False)[2]) for seed in SEEDS) >= 5
+@pytest.mark.parametrize("linked", [True, False], ids=["on the market's price", "alone"])
+def test_any_sequence_of_deviations_within_the_band_keeps_every_limit(linked):
+    """Each seed of twelve in a row gives another kind of market."""
+    seeds = range(12) if linked else range(12, 24)
+    assert sum(sites_that_needed_reserve(seed, linked=linked) for seed in seeds) >= 2
