@@ -23,6 +23,7 @@ _MONEY = "|".join([*f"{_CURRENCIES} {_HUNDREDTHS} kr rs".split(), *_SPELLINGS, r
 _PRICE = re.compile(rf"(?<![a-z])({_MONEY})\.? ?(?:/|per|pro|par| )? ?([kmg]?)wh(?:rs?)?(?![a-z])")
 _POWER = re.compile(r"(?<![a-z/])(?<!per )([kmg]?)w(h?)(?![a-z])( ?/ ?(?:m2|m²|m\^2|h\b))?")
 _BRACKETED = re.compile(rf"[(\[] ?{_POWER.pattern} ?[)\]]")
+_RATING = re.compile(rf"\d ?{_POWER.pattern}")
 _PER_ENERGY = re.compile(r"(?:/|per) ?([km])wh")
 _CURRENCY = re.compile(rf"\b({_CURRENCIES.replace(' ', '|')})\b|([€£$])")
 _SPELT_OUT = {"kilo": "k", "mega": "m", "giga": "g", None: ""}
@@ -44,8 +45,11 @@ def find_unit(text: str) -> str | None:
     money = _SPELLINGS.get(currency[0], currency[0]) if currency else ""
     if per := _PER_ENERGY.search(plain):
         return f"{money}/{_prefix(per[1])}Wh"
-    # One alone in brackets counts. Else the last does, since a unit follows a name like `PV 10 kW`.
-    for prefix, hours, divisor in (_BRACKETED.findall(plain) or _POWER.findall(plain))[-1:]:
+    # A unit alone in brackets is the surest, and one after a number is likely a plant's rating.
+    found = _BRACKETED.findall(plain) or _POWER.findall(_RATING.sub("", plain))
+    if len({hours for _, hours, _ in found}) > 1:
+        return None  # It names both power and energy.
+    for prefix, hours, divisor in (found or _POWER.findall(plain))[-1:]:
         if divisor.endswith("h"):
             return f"{_prefix(prefix)}W"
         return f"{_prefix(prefix)}W{hours}{'/m²' if divisor else ''}"

@@ -108,6 +108,9 @@ def test_numbers(cells, values):
         ("Load kW high", "kW"),
         ("Energie (kWh) max kW 250", "kWh"),
         ("PV (10 kW) Wh", "Wh"),
+        ("kWh_import_site_50kW", "kWh"),
+        ("Meter 1 kW", "kW"),
+        ("Leistung kW (aus kWh)", None),
         ("West wind", None),
     ],
 )
