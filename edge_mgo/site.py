@@ -27,6 +27,7 @@ from edge_mgo.records.planned import Planned
 from edge_mgo.records.recorder import Recorder
 from tieline_core.market import LARGEST_KW
 from tieline_core.messages import (
+    ONLY_OBSERVES,
     Allowance,
     Award,
     Invite,
@@ -265,7 +266,7 @@ class Site:
 
     def _obstacle(self, now: Now) -> str | None:
         if self.config.control.observe_only:
-            return "the site only observes"
+            return ONLY_OBSERVES
         return "two controllers have this site's name" if self.has_twin(now) else None
 
     def _has_seen_its_plant(self, now: Now) -> bool:

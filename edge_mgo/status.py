@@ -11,12 +11,12 @@ from edge_mgo.assets.override import Override
 from edge_mgo.assets.plant import LOAD
 from edge_mgo.control.controller import Controller
 from edge_mgo.control.reasons import Reasons
-from edge_mgo.market.bidder import STILL_LEARNING
 from edge_mgo.market.price import Price, price_now
 from edge_mgo.planning.inputs import NO_PRICES
 from edge_mgo.site import Site
 from tieline_core.alarms import Alarm
 from tieline_core.market import Cost
+from tieline_core.messages import INTENDED_REASONS
 from tieline_core.metering import DOUBTS
 from tieline_core.settings import Table
 from tieline_core.timekeeping import Now
@@ -176,8 +176,7 @@ def _market_conditions(site: Site, now: Now) -> dict[str, str | None]:
     for market, held in site.schedules.held.items():
         if market >= today and held.refusal:
             found[f"award:{market}"] = f"refused the award for {market}: {held.refusal}"
-    is_intended = site.config.control.observe_only or (declined and declined[1] == STILL_LEARNING)
-    if declined and declined[0] >= today and not is_intended:
+    if declined and declined[0] >= today and declined[1] not in INTENDED_REASONS:
         found["market"] = f"stayed out of the market for {declined[0]}: {declined[1]}"
     return found
 

@@ -78,12 +78,9 @@ def conditions(
     found = {"clock": now.doubt}
     for site, member in coordinator.members.items():
         if listened_long_enough and not member.is_up(now):
-            found[f"site:{site}"] = f"{site} is silent; check its power, network and credentials"
+            found[f"site:{site}"] = f"{site} is silent"
         if member.has_twin(now):
-            found[f"twin:{site}"] = (
-                f"two controllers call themselves {site!r} (a cloned SD card?); "
-                "rename one or switch it off"
-            )
+            found[f"twin:{site}"] = f"two controllers call themselves {site!r} (a cloned SD card?)"
         if refusal := member.recent_refusal(now):
             found[f"messages:{site}"] = f"dropped a message from {site}: {refusal}"
         heard = member.presence and member.heard_at
@@ -136,7 +133,7 @@ def _result_conditions(
             trouble = "holds an award that the control room has no record of"
         elif not part.acknowledged and (result.traded or held) and coordinator.overdue(result, now):
             trouble = "has not acknowledged its award"
-        elif result.traded and part.left_out:
+        elif result.traded and part.left_out and not part.is_commissioning:
             trouble = f"plans alone ({part.left_out})"
         found[f"award:{market}:{site}"] = trouble and f"{market}: {site} {trouble}"
     return found

@@ -124,6 +124,12 @@ class Join(Message):
     """The site has generators that can stop."""
 
 
+STILL_LEARNING = "the site is new, and needs a day of readings to forecast from"
+ONLY_OBSERVES = "the site only observes"
+INTENDED_REASONS = STILL_LEARNING, ONLY_OBSERVES
+"""A site declines for these while it is being commissioned, so they are no alarm on either side."""
+
+
 class Decline(Message):
     kind = "decline"
     reason: Reason

@@ -110,7 +110,7 @@ class SharedConnection:
             if reply.isError() and reply.exception_code in _GATEWAY_FAILURES:
                 raise TimeoutError
             return reply
-        raise DeviceError(f"{self.endpoint} closed the connection; is another client using it?")
+        raise DeviceError(f"{self.endpoint} closed the connection (is another client using it?)")
 
     def _note_silence(self, unit: _UnitState, timeout_s: float) -> None:
         unit.silences += 1

@@ -13,6 +13,7 @@ from edge_mgo.assets.plant import Plant
 from edge_mgo.market.schedules import Schedule
 from tieline_core.messages import (
     CLOCK_TOLERANCE,
+    STILL_LEARNING,
     Bid,
     Decline,
     Invite,
@@ -26,7 +27,6 @@ from tieline_core.timekeeping import Now
 BID_DECIMALS = 3
 """Bids are rounded to the watt."""
 ATTEMPTS = 3
-STILL_LEARNING = "the site is new, and needs a day of readings to forecast from"
 LEARNS_FOR = timedelta(hours=1)
 """A market with no trade opens again within minutes, which is too soon to be worth a new plan."""
 

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from adapters.cli.questions import Questions
 
 _MARKET_NOTES = {
-    "settlement": "a contract between the members (docs/control-room.md)",
+    "settlement": "a contract between the members (docs/bills.md)",
     "fee_per_mwh": "the operator's fee on shared energy",
 }
 

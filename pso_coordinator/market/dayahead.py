@@ -149,6 +149,9 @@ class DayAhead:
         if not result.traded:
             reasons = sorted({part.left_out or "" for part in result.sites.values()})
             self._fail(earlier or result, "; ".join(reasons[:3]))
+            are_new = all(part.is_commissioning for part in result.sites.values())
+            if are_new and not (earlier and earlier.traded):
+                self.failure = None
             if earlier:
                 return []
         else:

@@ -6,9 +6,11 @@ from pso_coordinator.billing.settlement import BillingDay, Commitments
 from pso_coordinator.market.clearing import Progress
 from tieline_core.arrays import Matrix
 from tieline_core.market import SettlementName, Terms
-from tieline_core.messages import Award
+from tieline_core.messages import INTENDED_REASONS, Award
 from tieline_core.timegrid import TimeGrid
 from tieline_core.timekeeping import Now
+
+DECLINED = "declined: "
 
 
 class Participation(BaseModel):
@@ -25,6 +27,11 @@ class Participation(BaseModel):
     """The reason that the site gave for refusing its award."""
     lapsed: bool = False
     """No answer came in time. That counts as a refusal, and the trade is cancelled."""
+
+    @property
+    def is_commissioning(self) -> bool:
+        """It stayed out because it only observes, or is still learning to forecast."""
+        return (self.left_out or "").removeprefix(DECLINED) in INTENDED_REASONS
 
     @property
     def is_unanswered(self) -> bool:

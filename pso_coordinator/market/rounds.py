@@ -14,7 +14,7 @@ import numpy as np
 
 from pso_coordinator.market.clearing import ClearingSettings, Method, Progress, start_clearing
 from pso_coordinator.market.conduct import Conduct
-from pso_coordinator.market.result import MarketResult, Participation
+from pso_coordinator.market.result import DECLINED, MarketResult, Participation
 from tieline_core.arrays import Matrix
 from tieline_core.market import Terms
 from tieline_core.messages import (
@@ -97,7 +97,7 @@ class Rounds:
         if self.result or site in self._left_out:
             return
         if isinstance(message, Decline):
-            self._leave_out(site, f"declined: {message.reason}")
+            self._leave_out(site, DECLINED + message.reason)
         elif site in self.waiting_for and message.round == self.round:
             if isinstance(message, Join) and self.round == 0:
                 most_kw = self._roster_limits_kw.get(site, message.tie_limit_kw)

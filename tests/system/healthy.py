@@ -16,6 +16,7 @@ from edge_mgo.planning.rolling.outline import Compilations
 from edge_mgo.planning.task_planner import planner_for
 from edge_mgo.status import conditions
 from pso_coordinator.config import CoordinatorConfig
+from pso_coordinator.status import conditions as room_conditions
 from tieline_core.timekeeping import Now
 from tieline_lab.inmemory.community import InMemoryCommunity
 from tieline_lab.inmemory.network import Network
@@ -114,6 +115,10 @@ class Healthy(InMemoryCommunity):
                 at + timedelta(seconds=self.cycle_s), self.now.monotonic_s + self.cycle_s
             )
         return self
+
+    def room_alarms(self):
+        found = room_conditions(self.coordinator, self.now, listened_long_enough=False)
+        return {key: text for key, text in found.items() if text}
 
     def _note_alarms(self, name):
         site = self.sites[name]

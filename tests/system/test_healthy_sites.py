@@ -3,10 +3,10 @@
 import pytest
 
 from adapters.host.service import Addresses
-from edge_mgo.market.bidder import STILL_LEARNING
 from edge_mgo.status import status_of
 from tests.edge_mgo.control.test_overrides import ask
-from tests.system.healthy import RULES, Healthy
+from tests.system.healthy import FARM, MILL, RULES, Healthy
+from tieline_core.messages import STILL_LEARNING
 
 pytestmark = pytest.mark.slow
 
@@ -34,6 +34,14 @@ def test_a_new_site_joins_on_its_second_day_and_raises_no_alarm(rule):
     assert (dict(town.alarms), town.failures) == ({}, [])
     if rule == "awarded":
         assert town.beyond_band > 10
+
+
+@pytest.mark.parametrize("mills_load", [{}, {"forecast_kw": 100.0}], ids=["all new", "one new"])
+def test_a_site_that_is_still_learning_is_no_alarm_in_the_control_room(mills_load):
+    town = Healthy("awarded", (FARM, MILL | {"load": mills_load})).run(0.75)
+    result = town.coordinator_store.result("2025-06-03")
+    assert (result.traded, result.sites["farm"].trade_kw) == (bool(mills_load), None)
+    assert town.room_alarms() == {}
 
 
 def test_bids_work_round_an_override_and_a_later_one_replans_the_awarded_day():
