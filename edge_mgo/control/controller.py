@@ -106,7 +106,10 @@ class Controller:
         self.measurement.tie_range_kw = self.limits.at(now.wall)
         steering = self.operating and not self._control.observe_only
         out = self.overrides.out.keys() - {self.supervisor.slack}
-        self.gensets.observe(now.wall, self.readings, self._monitored, out, steering=steering)
+        loaded = (out - self.supervisor.out).union(self.supervisor.unloading_kw)
+        self.gensets.observe(
+            now.wall, self.readings, self._monitored, out, loaded, steering=steering
+        )
         if not self.operating:
             self.state, self.decision = ControlState.at_start_of_operation(self._plant), None
             self._supervise(now_s, steering=False)

@@ -103,8 +103,8 @@ class Genset:
             self._enter("on load" if reading.engine == "running" else "off", at)
         self.is_available = reading is not None and not reading.tripped
 
-    def stand_down(self, at: datetime, reading: Reading | None) -> None:
-        """For a set that is out of service. It cools and stops, and is then asked for nothing.
+    def stand_down(self, at: datetime, reading: Reading | None, *, is_loaded: bool) -> None:
+        """For a set that is out of service. Once unloaded, it cools and stops, and is left alone.
 
         The request is withdrawn even while it is silent, or it would start when it is switched on.
         """
@@ -113,7 +113,7 @@ class Genset:
         engine, phase = reading.engine if reading else None, self.state.phase
         cools = engine == "running" and self._takes_setpoint
         if cools and phase == "on load":
-            self._enter("cooling", at)
+            self._enter("on load" if is_loaded else "cooling", at)
         elif phase == "stopping" and engine in ("stopped", "failed"):
             self._enter("off", at)
         elif self.request and not (cools and phase == "cooling" and not self._is_cool(at)):

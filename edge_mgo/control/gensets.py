@@ -105,15 +105,17 @@ class Gensets:
         readings: Mapping[str, Reading],
         monitored: Collection[str],
         out: Collection[str],
+        loaded: Collection[str],
         *,
         steering: bool,
     ) -> None:
+        """`loaded` are those of `out` that may still carry load."""
         self._out = out
         for name, each in self.sets.items():
             if not steering:
                 each.mirror(at, readings.get(name))
             elif name in out:
-                each.stand_down(at, readings.get(name))
+                each.stand_down(at, readings.get(name), is_loaded=name in loaded)
                 self._holds[name] = _Hold(is_held=False)
             elif each.observe(at, readings.get(name), takes_setpoint=name not in monitored):
                 self._holds[name].is_held = True

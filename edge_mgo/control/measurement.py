@@ -102,7 +102,9 @@ class Measurement:
             self.demand = None
             return
         demand = self._estimate(now_s, power_kw[TIE])
-        if closing is None or self._hides_a_shortage(power_kw[TIE], last_decision):
+        # An asset that is being unloaded cancels the answer to each move, as a wrong meter would.
+        unloading = self._supervisor.unloading_kw
+        if closing is None or unloading or self._hides_a_shortage(power_kw[TIE], last_decision):
             checks.pause()
         elif self._check_meters(now_s, power_kw, readings[closing], demand, state, last_decision):
             demand = self._estimate(now_s, power_kw[TIE])
@@ -138,14 +140,19 @@ class Measurement:
         return limits_kw.get(self.closing or TIE, self.range_kw)
 
     def _estimate(self, now_s: float, closing_kw: float) -> Demand:
-        responses = self._supervisor.responses
+        """An asset that is being unloaded counts for its order, so the rest take over in step."""
+        responses, unloading = self._supervisor.responses, self._supervisor.unloading_kw
         closing = {} if self.checks.tie else {self.closing or TIE: closing_kw}
         measured_kw = {name: each.measured_kw for name, each in responses.items()}
+        measured_kw |= {name: kw for name, (_, kw) in unloading.items()}
         self._estimator.restart_if_changed(closing | measured_kw)
         spans_kw = {name: (kw, kw) for name, kw in closing.items()}
         spans_kw |= {name: each.possible_kw() for name, each in responses.items()}
+        spans_kw |= {name: (min(kws), max(kws)) for name, kws in unloading.items()}
         rise_kw = sum(each.weather_rise_kw for each in responses.values())
-        return self._estimator.estimate(spans_kw, rise_kw, now_s)
+        demand = self._estimator.estimate(spans_kw, rise_kw, now_s)
+        ordered_kw = sum(kw for kw, _ in unloading.values())
+        return Demand(demand.kw - ordered_kw, demand.smoothed_kw - ordered_kw)
 
     def _check_meters(
         self,

@@ -55,6 +55,10 @@ class Reasons:
         if name in controller.overrides.out:
             if name == controller.supervisor.slack:
                 return "It is to go out of service, but not while it forms the island's grid"
+            if self.observe_only:
+                return "You have taken it out, but the site only observes, so nothing stops it"
+            if name in controller.supervisor.unloading_kw:
+                return "It is being unloaded, because you have taken it out of service"
             return "You have taken it out of service"
         if name not in controller.readings:
             return _UNSTEERED["silent"]

@@ -23,6 +23,8 @@ TRIAL_MOVE = 0.25
 """Both as fractions of the asset's size."""
 FIRST_REST_S, LONGEST_REST_S = 600.0, 4 * 3600.0
 RELAPSE_WITHIN_S = 3600.0
+UNLOADING_S = 30.0
+"""The time in which an asset that is taken out goes from its full size to rest."""
 
 
 @dataclass
@@ -36,6 +38,7 @@ class Health:
     """What it is told while it is left out. `None` hands it its own control."""
     finding: Finding | None = None
     _resting_kw: float | None = None
+    _unloaded_s: float | None = None
     _on_trial: bool = False
     _next_s: float = 0.0
     _rest_s: float = 0.0
@@ -59,10 +62,28 @@ class Health:
             self.order_kw = 0.0  # It must not take load by itself once it runs.
         self._astray.lasted(False, now_s, 0.0)
 
-    def take_out(self, now_s: float, *, takes_orders: bool) -> None:
-        """It is held at rest, since under its own control it might move."""
+    @property
+    def is_unloading(self) -> bool:
+        """Until its last step to rest has had time to show."""
+        return self.state == "out" and self._unloaded_s is not None
+
+    def take_out(
+        self, from_kw: float | None, step_kw: float, now_s: float, *, takes_orders: bool
+    ) -> None:
+        """It is held at rest, since under its own control it might move.
+
+        It gets there by `step_kw` in each cycle, so that the rest of the plant can take over.
+        With no `from_kw`, it goes at once.
+        """
+        order_kw = least_kw = clamp(0.0, *self.asset.range_kw)
+        if from_kw is None or not takes_orders or not (self.state == "ok" or self.is_unloading):
+            self._unloaded_s = None
+        elif (order_kw := clamp(least_kw, from_kw - step_kw, from_kw + step_kw)) != least_kw:
+            self._unloaded_s = now_s + self.settled_s
+        elif self.state == "ok" or now_s >= (self._unloaded_s or now_s):
+            self._unloaded_s = None
         self.leave_out("out", None, now_s)
-        self.order_kw = clamp(0.0, *self.asset.range_kw) if takes_orders else None
+        self.order_kw = order_kw if takes_orders else None
 
     def relieve(self, uncovered_kw: float, now_s: float) -> None:
         """As a last resort, move the order of an asset that is steered without a reading.

@@ -8,7 +8,7 @@ from edge_mgo.assets.generator import Generator
 from edge_mgo.assets.renewable import Renewable
 from edge_mgo.control.meters.evidence import Finding
 from edge_mgo.control.supervision.derating import Derating
-from edge_mgo.control.supervision.health import Health
+from edge_mgo.control.supervision.health import UNLOADING_S, Health
 from edge_mgo.control.supervision.response import NOTICEABLE, Response
 from edge_mgo.control.timing import Stopwatch, Timing
 from tieline_core.reading import Reading
@@ -62,7 +62,9 @@ class Supervised:
         self.size_kw = min(asset.rating_kw or max(abs(measured_kw), site_kw / 4), 4 * site_kw)
         in_manual = can_stop and reading and reading.in_auto is False
         if is_out and not monitored:
-            health.take_out(now_s, takes_orders=not in_manual)
+            from_kw = self._unloads_from_kw(reading, last_kw, situation)
+            step_kw = self.size_kw * self._timing.cycle_s / UNLOADING_S
+            health.take_out(from_kw, step_kw, now_s, takes_orders=not in_manual)
         elif monitored or in_manual:
             health.leave_out("monitored", last_kw, now_s)
         elif reading is None or reading.tripped:
@@ -85,3 +87,13 @@ class Supervised:
         self.response.observe(now_s, measured_kw, self.size_kw, situation.uncovered_kw)
         if not takes_cap:
             self.derating.observe(asset, reading, self.response, self.size_kw, now_s)
+
+    def _unloads_from_kw(
+        self, reading: Reading | None, last_kw: float | None, situation: Situation
+    ) -> float | None:
+        """`None` if it cannot be watched, or if its power adds to an overload."""
+        if reading is None or reading.tripped or not situation.steering:
+            return None
+        if isinstance(self.health.asset, Renewable) and self.health.state == "ok":
+            last_kw = max(reading.power_kw or 0.0, 0.0)  # Its cap may lie far above its output.
+        return None if last_kw is None or last_kw * situation.uncovered_kw < 0 else last_kw

@@ -59,6 +59,15 @@ class Supervisor:
         """The renewables whose cap hides what they could give, and whatever is out."""
         return {name for name, each in self.responses.items() if each.is_held} | self.out
 
+    @property
+    def unloading_kw(self) -> dict[str, tuple[float, float]]:
+        """The order and the measured power of each asset that is out, but not yet at rest."""
+        return {
+            name: (health.order_kw or 0.0, self._readings[name].power_kw or 0.0)
+            for name in self.out & self.assets.keys()
+            if (health := self.assets[name].health).is_unloading
+        }
+
     def range_kw(self) -> dict[str, Range]:
         """The range that plans can count on, for each asset whose config says more."""
         ranges = dict(self.ratings.range_kw)

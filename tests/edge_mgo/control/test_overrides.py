@@ -109,6 +109,40 @@ def test_a_set_that_is_out_is_stopped_and_never_started(silent):
     assert bench.run(200).kw("tie") <= 100.01
 
 
+@pytest.mark.parametrize("gas", [GAS, GAS | STOPS], ids=["always on", "can stop"])
+def test_an_asset_is_unloaded_gently_while_the_rest_take_over(gas):
+    gas = gas | {"initial_kw": 100.0}
+    bench = bench_of(60.0, generators=[gas], batteries=[BATTERY], cycle_s=1.0, hour=22).run(30)
+    assert bench.kw("gas") == pytest.approx(100)
+    override(bench, "out", "gas", for_="1h").run(10)
+    assert why(bench, "gas").startswith("It is being unloaded")
+    if "can_stop" in gas:
+        assert bench.site.controller.gensets.sets["gas"].state.phase == "on load"
+    bench.run(60)
+    assert bench.kw("gas") == (0 if "can_stop" in gas else 40)
+    assert np.diff(bench.trace("gas", 71)).min() == pytest.approx(-100 / 30)
+    assert bench.trace("tie", 70) == pytest.approx(60, abs=0.1)
+
+
+@pytest.mark.parametrize(("load_kw", "left_kw"), [(150, -100 + 5 * 100 / 30), (450, 0)])
+def test_a_battery_that_goes_out_never_goes_on_charging_into_an_overload(load_kw, left_kw):
+    bench = bench_of(batteries=[BATTERY], cycle_s=1.0)
+    override(bench, "hold", "battery", kw=-100, for_="1h").run(30)
+    override(bench, "out", "battery", for_="1h").run(5, load=load_kw)
+    assert bench.kw("battery") == pytest.approx(left_kw)
+
+
+def test_a_renewable_is_unloaded_from_its_output_and_not_from_its_rating():
+    bench = override(bench_of(renewables=[PV], cycle_s=1.0).run(10), "out", "pv", for_="1h")
+    assert (bench.run(3).kw("pv"), bench.run(22).kw("pv")) == (pytest.approx(70), 0)
+
+
+def test_a_site_that_only_observes_does_not_claim_to_have_stopped_an_asset():
+    plant = {"tie_limit_kw": 300.0, "load": {"forecast_kw": 150.0}, "batteries": [BATTERY]}
+    bench = Bench(plant, {"load": 150.0}, config={"control": {"observe_only": True}})
+    assert "nothing stops it" in why(override(bench, "out", "battery", for_="1h").run(3), "battery")
+
+
 def test_a_set_that_carries_an_island_goes_out_only_once_it_is_stopped_at_its_panel():
     diesel = DIESEL | STOPS | {"grid_forming": True, "initial_kw": 150.0}
     bench = bench_of(0.0, generators=[diesel], cycle_s=5.0)
