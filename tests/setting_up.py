@@ -34,12 +34,12 @@ def succeed(cli, *words, typed=""):
     return outcome
 
 
-def enrolled(folder, site, *settings):
+def enrolled(folder, site, *settings, options=()):
     """The bundle of `site`, from a new control room in `folder`."""
     config, bundle = folder / "etc/tieline/coordinator.toml", folder / "bundle.tar"
     succeed(coordinator, "init", "--root", folder, *MARKET, *settings)
     succeed(coordinator, "setup-broker", config, "--root", folder, "--host", "localhost")
-    succeed(coordinator, "enrol", config, site, "--root", folder, "--out", bundle)
+    succeed(coordinator, "enrol", config, site, "--root", folder, "--out", bundle, *options)
     return bundle
 
 

@@ -1,7 +1,7 @@
 """The enrolment bundle: a tar file that takes a site's login from the control room to the site.
 
     broker.toml                       the site's [broker] table
-    enrolment.toml                    its name, [horizon] and [market]; older bundles lack this
+    enrolment.toml                    its name, tie limit, [horizon] and [market], unless it is old
     site-credentials/ca.crt           the authority that vouches for the broker
     site-credentials/broker.password
 
@@ -28,7 +28,7 @@ from adapters.host.install import SITE
 from adapters.mqtt.settings import BrokerSettings
 from adapters.tomlfile import validate
 from tieline_core.errors import InputError, located
-from tieline_core.settings import Name, Table
+from tieline_core.settings import Name, NonNegative, Table
 from tieline_core.timegrid import Calendar
 
 BROKER, ENROLMENT = "broker.toml", "enrolment.toml"
@@ -45,6 +45,7 @@ class _Checked(Table):
     name: Name | None = None
     horizon: Calendar | None = None
     market: dict[str, Any] | None = None
+    roster_limit_kw: NonNegative | None = None
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,8 @@ class Enrolment:
     name: str | None = None
     horizon: dict[str, Any] | None = None
     market: dict[str, Any] | None = None
+    roster_limit_kw: float | None = None
+    """The tie limit on the roster. The control room refuses a bid beyond it."""
 
     @classmethod
     def in_tables(cls, tables: dict[str, Any], source: Path) -> Self:

@@ -39,6 +39,10 @@ class Roster(ConfigEdit):
     def broker(self) -> dict[str, Any]:
         return dict(self.values.get("broker", {}))
 
+    def tie_limit_kw(self, site: str) -> float | None:
+        limit_kw = self.values.get("tie_limits_kw", {}).get(site)
+        return limit_kw if isinstance(limit_kw, int | float) else None
+
     def add(self, site: str, tie_limit_kw: float | None) -> None:
         """At the end, since a site's place fixes its column of the scenarios."""
         if site not in self.sites:

@@ -77,7 +77,9 @@ def enrol(
             raise InputError(f"{site!r} is enrolled already; --renew replaces its password")
         address = {"host": broker.host(), "port": roster.broker.get("port", TLS_PORT)}
         table = address | {"topic_prefix": roster.topic_prefix()} | CREDENTIAL_KEYS
-        enrolment = Enrolment(table, site, roster.horizon_for_sites(), roster.market_for_sites())
+        horizon, market = roster.horizon_for_sites(), roster.market_for_sites()
+        limit_kw = roster.tie_limit_kw(site) if tie_limit_kw is None else tie_limit_kw
+        enrolment = Enrolment(table, site, horizon, market, limit_kw)
         bundle = Bundle(enrolment, broker.authority(), _new_password())
         try:
             bundle.write(out)

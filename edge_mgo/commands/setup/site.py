@@ -39,7 +39,7 @@ def compose(
         horizon = _agreed(enrolment.horizon, questions)
     else:
         horizon = ask_horizon(questions, "The control room's" if enrolment else "The site's")
-    tie_kw = questions.ask("tie_limit_kw", "The tie's limit in kW", number_of(NonNegative))
+    tie_kw = _tie_limit_kw(enrolment.roster_limit_kw if enrolment else None, questions)
     text.table()
     text.keys(name | {"tie_limit_kw": tie_kw} | questions.given_among(LIMIT_KEYS), _NOTES)
     text.table("control", comment="Run `edge-mgo commission` before you set this to false.")
@@ -64,6 +64,19 @@ def compose(
         text.keys(enrolment.broker)
     describe_page(text, "The owner's page, on port 8461.")
     return text
+
+
+def _tie_limit_kw(roster_kw: float | None, questions: Questions) -> float | None:
+    def parse(text: str) -> float:
+        limit_kw = number_of(NonNegative)(text)
+        if roster_kw is not None and limit_kw > roster_kw:
+            raise ValueError(
+                f"the control room enrolled it with {offered} kW, and refuses bids beyond that"
+            )
+        return limit_kw
+
+    offered = None if roster_kw is None else f"{roster_kw:.15g}"
+    return questions.ask("tie_limit_kw", "The tie's limit in kW", parse, offered)
 
 
 def _agreed(enrolled: dict[str, Any], questions: Questions) -> dict[str, Any]:

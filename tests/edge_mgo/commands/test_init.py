@@ -97,6 +97,15 @@ async def test_bare_addresses_and_one_answer_make_a_whole_site(init, at, bundle,
     assert config.read_text().count("judged by its registers alone") == 1
 
 
+async def test_the_rosters_tie_limit_is_taken_and_a_higher_one_refused(init, tie, config, tmp_path):
+    (room := tmp_path / "room").mkdir()
+    bundle = await asyncio.to_thread(enrolled, room, "mill", options=["--tie-limit-kw=80"])
+    refused = await init(bundle, f"{tie}#1", LIMIT, "--no-questions")
+    assert (refused.code, "enrolled it with 80 kW" in refused.err) == (2, True)
+    assert (await init(bundle, f"{tie}#1", "--no-questions")).code == 0
+    assert read_toml(config)["tie_limit_kw"] == 80
+
+
 async def test_it_asks_for_what_the_devices_do_not_tell(init, at, config):
     bus = await at({1: sdm630(9000), 2: sdm630(4000), 10: deep_sea(80_000)})
     answers = [
