@@ -100,7 +100,8 @@ class History:
         is_wanted = self._tells in ("warning", episode.severity)
         if is_wanted and not each.is_news and now.monotonic_s - each.raised_s >= self._after_s:
             each.is_news = True
-            self._news[alarm.key] = episode.model_copy(update={"text": alarm.text})
+            # Its end must be told in the same words.
+            self._news[alarm.key] = each.episode = episode.model_copy(update={"text": alarm.text})
 
     def _wind_down(self, each: _Open, now: Now) -> None:
         if each.episode.cleared is None:

@@ -73,3 +73,13 @@ def test_a_restart_neither_repeats_an_alarm_nor_forgets_to_tell_its_end():
     _, stored, _ = lived(during(0, 999, "device:pv"), 100)
     messages, (episode,), _ = lived(during(30, 300, "device:pv"), 500, stored)
     assert (messages, episode.since) == ([(360, [("device:pv", True)])], stored[0].since)
+
+
+def test_the_end_of_an_alarm_is_told_in_the_words_in_which_it_was_announced():
+    history, alarms, told = History((), at(0), "serious", 60.0), [], []
+    for second, text in [(0, "refuses"), (70, "is silent"), (80, None), (200, None)]:
+        alarms = revised(alarms, {"device:pv": text}, at(second).wall, KINDS)
+        history.observe(alarms, at(second))
+        told += (news := history.news(at(second)))
+        history.sent(news, at(second))
+    assert [each.text for each in told] == ["is silent", "is silent"]
