@@ -53,6 +53,8 @@ class DayStatus(Table):
     """Of the plan in force, from where it starts."""
     currency: str
     shortfalls: list[str]
+    learning: list[str] = Field(default_factory=list)
+    """What that plan had no forecast of. Its cost is then only a guess."""
 
 
 class RollingStatus(Table):
@@ -257,6 +259,7 @@ def _day(site: Site, market: str) -> DayStatus:
         cost=plan.cost(site.config.plant) if plan else None,
         currency=plan.terms.currency if plan else "",
         shortfalls=[each.words(plan.grid) for each in plan.shortfalls] if plan else [],
+        learning=plan.unknown if plan else [],
     )
 
 

@@ -70,8 +70,8 @@ def _in_words(status: "SiteStatus") -> str:
 def _day(day: "DayStatus", zone: ZoneInfo) -> str:
     plan = "no plan"
     if day.planned_at and day.cost:
-        plan = (
-            f"planned {day.planned_at.astimezone(zone):%m-%d %H:%M}, "
-            f"expected cost {day.cost.expected:,.2f} {day.currency}"
-        )
+        cost = f"expected cost {day.cost.expected:,.2f} {day.currency}"
+        if day.learning:
+            cost = f"before it could forecast {', '.join(day.learning)}"
+        plan = f"planned {day.planned_at.astimezone(zone):%m-%d %H:%M}, {cost}"
     return f"{day.market}  award: {day.award}; {plan}".rstrip()

@@ -75,6 +75,7 @@ def _summary(schedule: Schedule, plant: Plant) -> dict[str, object]:
             "reserve": expected_cents - energy_cents,
             "expected": expected_cents,
         },
+        "learning": plan.unknown,
         "shortfalls": [each.words(plan.grid) for each in plan.shortfalls],
     }
 

@@ -3,6 +3,7 @@
 import pytest
 
 from adapters.host.service import Addresses
+from edge_mgo.commands.status import _in_words
 from edge_mgo.status import status_of
 from tests.edge_mgo.control.test_overrides import ask
 from tests.system.healthy import FARM, MILL, RULES, Healthy
@@ -42,6 +43,7 @@ def test_a_site_that_is_still_learning_is_no_alarm_in_the_control_room(mills_loa
     result = town.coordinator_store.result("2025-06-03")
     assert (result.traded, result.sites["farm"].trade_kw) == (bool(mills_load), None)
     assert town.room_alarms() == {}
+    assert "before it could forecast load, pv" in _in_words(status(town, "farm"))
 
 
 def test_bids_work_round_an_override_and_a_later_one_replans_the_awarded_day():

@@ -1,27 +1,29 @@
 // The alarms that are raised now, each with its remedy, and the history behind a fold.
 
-import { $, empty, fill, h, pill, table } from "./dom.js";
+import { $, empty, fill, h, pill } from "./dom.js";
 import { refreshNow, sparingApi } from "./live.js";
-import { dayAndTime, seconds } from "./words.js";
+import { capital, dayAndTime, seconds } from "./words.js";
 
 const askHistory = sparingApi();
 const when = (instant) => dayAndTime(seconds(instant));
 const severity = (alarm) => pill(alarm.severity === "serious" ? "bad" : "warn", alarm.severity);
 
-const HISTORY = [
-  { title: "Raised", text: true, cell: ({ since }) => when(since) },
-  { title: "Cleared", text: true, cell: ({ cleared }) => (cleared ? when(cleared) : "not yet") },
-  { title: "Severity", text: true, cell: severity },
-  { title: "Alarm", text: true, cell: ({ text }) => text },
-];
+/** Commands and keys stand between backticks. */
+const withCode = (text) => text.split("`").map((part, at) => (at % 2 ? h("code", part) : part));
+
+function episode(alarm) {
+  const end = alarm.cleared ? `cleared ${when(alarm.cleared)}` : "not yet cleared";
+  const times = h("small", `Raised ${when(alarm.since)}; ${end}`);
+  return h("li", severity(alarm), " ", withCode(alarm.text), times);
+}
 
 $("earlier-alarms").ontoggle = refreshNow;
 
 /** `others` are things to look at that are not alarms. */
 export async function showAlarms(alarms, others = []) {
   const describe = (alarm) => [
-    alarm.text,
-    h("small", ` ${alarm.severity}, since ${when(alarm.since)}. ${alarm.remedy}`),
+    withCode(alarm.text),
+    h("small", `${capital(alarm.severity)}, since ${when(alarm.since)}. `, withCode(alarm.remedy)),
   ];
   const items = [...alarms.map(describe), ...others];
   const isSerious = alarms.some((alarm) => alarm.severity === "serious");
@@ -32,5 +34,6 @@ export async function showAlarms(alarms, others = []) {
 
   if (!$("earlier-alarms").open) return;
   const history = (await askHistory("alarms", alarms.map(({ key }) => key))).alarms;
-  fill($("history"), history.length ? table(HISTORY, history) : empty("No alarms so far."));
+  const episodes = h("ul.scroll", { tabindex: 0 }, history.map(episode));
+  fill($("history"), history.length ? episodes : empty("No alarms so far."));
 }

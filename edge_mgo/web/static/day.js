@@ -34,12 +34,13 @@ function showCosts({ plan, running_cost, actual_edges_s }, currency) {
   const sum = (cents) => (cents === undefined ? "–" : `${money(cents)} ${currency}`);
   const isLate = plan?.edges_s[0] > actual_edges_s[0];
   const span = isLate ? `from ${time(plan.edges_s[0])} to the end of the day` : "for the whole day";
-  const { energy, reserve, expected } = plan?.cost_cents ?? {};
+  const isGuess = plan?.learning.length > 0;
+  const { energy, reserve, expected } = plan && !isGuess ? plan.cost_cents : {};
   fill(
     $("costs"),
     tile("Planned energy cost", sum(energy), "plant and trade, as forecast"),
     tile("+ Reserve", sum(reserve), "what forecast errors add on average"),
-    tile("= Expected cost", sum(expected), span),
+    tile("= Expected cost", sum(expected), isGuess ? "planned before the site could forecast" : span),
     tile("Running cost so far", sum(100 * running_cost), "fuel, wear and moved load, as measured"),
   );
 }

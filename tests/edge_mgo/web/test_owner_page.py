@@ -25,6 +25,7 @@ from tests.browsing import (
     values_at,
     wait_until_painted,
 )
+from tieline_core.alarm_history import Episode
 from tieline_core.alarm_kinds import SITE
 from tieline_core.alarms import revised
 from tieline_core.messages import Statement
@@ -120,7 +121,10 @@ class Mill:
     def page(self, **keys):
         settings = OwnerPageSettings(port=0, **keys)
         overriding = Overriding(self.site.controller.overrides, self.store, lambda: self.now)
-        return serve_page(settings, self.site, self.store, self.status, overriding, lambda _: [])
+        return serve_page(settings, self.site, self.store, self.status, overriding, self.history)
+
+    def history(self, _):
+        return [Episode(**dict(alarm)) for alarm in self.status().alarms]
 
 
 @pytest.fixture
@@ -281,7 +285,11 @@ async def test_an_owner_sees_a_new_site_then_its_day_then_a_fault(tool):
 
             mill.poll(tie=Polled(error="timed out"))
             await expect(tab.locator("#alarms")).to_contain_text("tie gives no reading: timed out")
+            await expect(tab.locator("#alarms code").first).to_have_text("override out")
+            await tab.get_by_text("Alarm history").click()
+            await expect(tab.locator("#history")).to_contain_text("tie gives no reading")
             assert await fits_a_phone(tab)
+            assert await tab.locator("#history ul").evaluate("e => e.scrollWidth <= e.clientWidth")
             await tab.locator(".charge").scroll_into_view_if_needed()
             await expect(tab.locator(".charge")).to_be_in_viewport(ratio=1)
         await expect(tab.locator("#trouble")).to_contain_text("No answer from edge-mgo")
