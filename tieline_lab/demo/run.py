@@ -55,6 +55,8 @@ class Demo:
             await community.start()
             self._show_pages(community)
             plan = await self._clear(community)
+            # A message that still waits at a site would expire when the lead time is skipped.
+            await community.run_until_idle()
             alone = await asyncio.to_thread(solving.in_isolation, self._case.problems)
             await self._operate(community, KEEP_DAY_S / 4 if keep else 0.0)
             publish(Report(plan, alone, self._world, *await self._bills(community)))
