@@ -41,4 +41,7 @@ export const count = (n, noun) => `${n} ${noun}${n === 1 ? "" : "s"}`;
 
 export const capital = (text) => text[0].toUpperCase() + text.slice(1);
 
-export const flow = (kw) => `${number(Math.abs(kw))} kW ${kw < 0 ? "export" : "import"}`;
+export function flow(kw) {
+  const size = number(Math.abs(kw));
+  return size === "0" ? "0 kW" : `${size} kW ${kw < 0 ? "export" : "import"}`;
+}

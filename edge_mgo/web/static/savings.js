@@ -29,7 +29,7 @@ export function showSavings({ today, month }, currency, shares) {
       column("Today", today),
       column("This month", month),
     ];
-    const later = shares ? " A day's sharing comes with its statement." : "";
+    const later = shares ? " What sharing earns comes with the day's statement, after its fuel is spent." : "";
     fill($("savings"), table(columns, lines, "total_cents"), h("p.faint", AGAINST + later));
   } else {
     fill($("savings"), empty("A saving needs the grid's prices. Add a [market] table to the config."));
