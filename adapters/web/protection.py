@@ -19,7 +19,8 @@ def protect_page(config: Path, credentials: Path) -> Path | None:
     """
     edit = ConfigEdit(config)
     table = {"token_file": f"{credentials.name}/{TOKEN_FILE}"} | edit.values.get("page", {})
-    page = validate(table, PageSettings, config)
+    common = {key: value for key, value in table.items() if key in PageSettings.model_fields}
+    page = validate(common, PageSettings, config)  # A daemon checks the keys of its own.
     if not (page.enabled and page.token_file):
         return None
     if page.token_file.parent == credentials.absolute() and not page.token_file.exists():

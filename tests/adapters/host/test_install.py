@@ -96,6 +96,14 @@ def test_a_page_that_is_switched_off_stays_so(root):
     assert read_toml(path)["page"] == {"enabled": False}
 
 
+def test_a_page_that_allows_overrides_is_installed_again(root):
+    path = root / "etc/tieline/site.toml"
+    succeed(site, "install", "--root", root)
+    path.write_text(path.read_text().replace("[page]\n", "[page]\nallow_overrides = true\n"))
+    succeed(site, "install", "--root", root)
+    assert load_site(path)[0].page.allow_overrides
+
+
 def test_an_installation_by_hand_is_taken_over_with_its_secrets(root, config):
     succeed(coordinator, "setup-broker", config, "--root", root, "--host", "broker.example")
     for target, source in BY_HAND.items():
