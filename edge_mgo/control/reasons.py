@@ -88,6 +88,8 @@ class Reasons:
         held_kw = self.controller.overrides.hold_kw.get(name)
         if abs(moved_kw := decision.moved_kw.get(name, 0.0)) > least_kw:
             what = "helps to supply the site" if moved_kw > 0 else "gives way to a surplus"
+            if moved_kw > 0 and (decision.setpoints[name] or 0.0) <= least_kw:
+                what = "takes less than it would"
             if decision.mode == "islanded":
                 return f"It {what}, to keep the island in balance"
             return f"It {what}, to keep the tie or an inverter within its limit"

@@ -169,7 +169,7 @@ def test_a_held_setpoint_outranks_the_price_and_gives_way_last_to_the_tie(rollin
     assert [bench.kw(name) for name in ("battery", "diesel")] == pytest.approx([-60, 40], abs=0.1)
     bench.run(300, load=320)
     assert [bench.kw(name) for name in ("battery", "tie")] == pytest.approx([-30, 300], abs=0.1)
-    assert "to keep the tie" in why(bench, "battery")
+    assert why(bench, "battery").startswith("It takes less than it would, to keep the tie")
 
 
 def test_a_held_battery_stops_at_its_lowest_charge_and_its_curve_is_flat():
