@@ -99,7 +99,7 @@ def test_a_page_that_is_switched_off_stays_so(root):
 def test_a_page_that_allows_overrides_is_installed_again(root):
     path = root / "etc/tieline/site.toml"
     succeed(site, "install", "--root", root)
-    path.write_text(path.read_text().replace("[page]\n", "[page]\nallow_overrides = true\n"))
+    path.write_text(path.read_text().replace("\n[page]\n", "\n[page]\nallow_overrides = true\n"))
     succeed(site, "install", "--root", root)
     assert load_site(path)[0].page.allow_overrides
 
