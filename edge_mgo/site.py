@@ -125,7 +125,9 @@ class Site:
         ):
             allowed_kw = for_the_rest(mean_kw, self.config.horizon.day_at(at), at, step_kwh)
             guidance = replace(guidance, allowed_kw=allowed_kw)
-        if guidance.pricing:
+        if pricing := guidance.pricing:
+            if pricing.price_per_mwh is not None:
+                self._recorder.telemetry.take_price(pricing.price_per_mwh, pricing.fee_per_mwh)
             basis = self.config.horizon.step_start(now.wall), layers.rolling.adopted
             if basis != self._curve_is_for:
                 self._curve_is_for, self._announced_s = basis, _NEVER

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edge_mgo.assets.plant import BREAKER, LOAD, Plant
+from edge_mgo.assets.plant import BREAKER, LOAD, TIE, Plant
 from tieline_core.reading import Reading
 from tieline_core.series import Seconds, Series, edges_of
 from tieline_core.timegrid import TimeGrid
@@ -23,6 +23,8 @@ LOST_LINK = timedelta(hours=2)
 
 POWER, SOC, AVAILABLE = "power_kw", "soc", "available_kw"
 """A renewable's `AVAILABLE` is its power while no cap hides what it could give."""
+PRICES = "buy_per_mwh", "sell_per_mwh"
+"""Of the tie: the balancing price with the fee, while there is one."""
 
 
 class Sample(NamedTuple):
@@ -80,6 +82,11 @@ class Telemetry:
             self._sums[key] += value
             self._counts[key] += 1
         return done
+
+    def take_price(self, price_per_mwh: float, fee_per_mwh: float) -> None:
+        for quantity, fee in zip(PRICES, (fee_per_mwh, -fee_per_mwh), strict=True):
+            self._sums[TIE, quantity] += price_per_mwh + fee
+            self._counts[TIE, quantity] += 1
 
     def close(self) -> list[Sample]:
         done = [Sample(self._start_s, *key, self._sums[key] / n) for key, n in self._counts.items()]

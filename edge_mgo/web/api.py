@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from datetime import datetime, timedelta
 
 from aiohttp import web
@@ -11,7 +11,7 @@ from adapters.spreadsheet import csv_text
 from adapters.web.server import API, as_csv, as_json
 from edge_mgo.records.export import sheet, statements_between
 from edge_mgo.records.overriding import Overriding
-from edge_mgo.records.savings import Saving, plant_saving, summed
+from edge_mgo.records.savings import Saving, days_saving, summed
 from edge_mgo.records.store import Store
 from edge_mgo.site import Site
 from edge_mgo.status import SiteStatus
@@ -73,16 +73,15 @@ class Api:
         days = _days_back(config.horizon, today, lambda days: days[0].month == today.month)
         days = [day for day in days if day.month == today.month]
         by_day = {
-            day.label: self._saved.get(day.label) or plant_saving(config, self.store, day, at)
+            day.label: self._saved.get(day.label) or days_saving(config, self.store, day, at)
             for day in days
         }
         self._saved = {d.label: by_day[d.label] for d in days if d.end + ALL_STORED_AFTER < at}
-        statements = self.store.statements_of(days[0].day, today.day)
-        shared = [each.saving_cents for each in statements if each.saving_cents is not None]
-        periods = {
-            "today": summed([by_day[today.label]], []),
-            "month": summed(by_day.values(), shared),
-        }
+        for each in self.store.statements_of(days[0].day, today.day):
+            if each.saving_cents is not None:
+                own = by_day.get(each.market, Saving())
+                by_day[each.market] = replace(own, sharing_cents=each.saving_cents)
+        periods = {"today": summed([by_day[today.label]]), "month": summed(by_day.values())}
         return {key: asdict(s) | {"total_cents": s.total_cents} for key, s in periods.items()}
 
     async def _statements(self, _: web.Request) -> web.Response:

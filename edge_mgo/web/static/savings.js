@@ -29,13 +29,14 @@ export function showSavings({ today, month }, currency, shares) {
       column("Today", today),
       column("This month", month),
     ];
-    const later = shares ? " What sharing earns comes with the day's statement, after its fuel is spent." : "";
+    const later = shares ? " What sharing earns is certain only with the day's statement." : "";
     fill($("savings"), table(columns, lines, "total_cents"), h("p.faint", AGAINST + later));
   } else {
     fill($("savings"), empty("A saving needs the grid's prices. Add a [market] table to the config."));
   }
+  const byPlant = shares ? "by your plant; sharing is still to come" : "by your plant";
   return [
-    saved("Saved today", today, shares ? "by your plant; sharing is still to come" : "by your plant"),
+    saved("Saved today", today, today?.sharing_cents == null ? byPlant : "by your plant and by sharing"),
     saved("Saved this month", month, "against the grid alone, with your plant at rest"),
   ];
 }
