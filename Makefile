@@ -7,7 +7,7 @@ demo: .venv/.product
 	$(BIN)/tieline demo
 
 test: .venv/.development
-	$(BIN)/pytest -n 3 --dist worksteal
+	$(BIN)/pytest -n 4 --dist worksteal
 
 # Needs no system tool, no ../shared and no network. Mark a test `slow` if it takes seconds.
 test-quick: .venv/.development

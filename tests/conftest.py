@@ -1,4 +1,5 @@
 import compileall
+import gc
 import logging
 import os
 import shutil
@@ -17,7 +18,7 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 PACKAGES = "tieline_core", "adapters", "edge_mgo", "pso_coordinator", "tieline_lab"
 OUTSIDE_NEEDS = {"shared", "tool", "missing_tool"}
 """A test that uses one of these fixtures, even through another, is marked `slow`."""
-LONGEST_FIRST = "tests/system/test_demo.py", "tests/system/", "tests/releases/"
+LONGEST_FIRST = "tests/system/", "tests/releases/"
 
 
 def pytest_configure(config):
@@ -86,3 +87,9 @@ def _logging_as_it_was():
     yield
     root.handlers, sys.excepthook = handlers, hook
     root.setLevel(level)
+
+
+def pytest_collection_finish():
+    """Otherwise each full garbage collection walks through every module and every test."""
+    gc.freeze()
+    gc.set_threshold(20_000)

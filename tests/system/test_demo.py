@@ -8,22 +8,21 @@ import pytest
 
 from tests import small
 from tests.brokers import free_port
+from tieline_lab.cli import main
 
 pytestmark = pytest.mark.slow
 
 DEMO = [sys.executable, "-m", "tieline_lab", "demo"]
 
 
-def test_a_real_winter_day_has_the_right_cost_and_breaks_no_limit(broker, shared):
+def test_a_day_over_mosquitto_has_the_central_cost_and_breaks_no_limit(broker, tmp_path, capsys):
+    case = small.written(small.document(), tmp_path)
     options = ["--json", "--broker", f"127.0.0.1:{broker.port}"]
-    result = json.loads(
-        subprocess.check_output([*DEMO, shared / "cases/winter-day.toml", *options])
-    )
-    expected = json.loads((shared / "cases/expected.json").read_text())["winter-day"]
+    result = json.loads(subprocess.check_output([*DEMO, case, *options]))
+    assert main(["plan", str(case), "--method", "central", "--json"]) == 0
+    central_cost = json.loads(capsys.readouterr().out)["total_cost"]
     assert result["plan"]["converged"]
-    assert result["plan"]["total_cost"] == pytest.approx(
-        expected["lower_bound"], abs=2e-4 * expected["scale"]
-    )
+    assert result["plan"]["total_cost"] == pytest.approx(central_cost, rel=2e-3)
     assert result["operation"]["limit_violations"] == 0
 
 

@@ -155,7 +155,7 @@ def test_a_page_needs_at_most_five_commands_with_the_copying(page):
 
 def test_the_pages_lead_to_a_site_that_the_control_room_hears_over_tls(computers, tool):
     room, site, stack = computers
-    _, (bootstrap, init, install, enrol), [add], [remove], [unasked] = blocks_of(
+    _, (bootstrap, init, install, enrol), [add], _, [remove], [unasked] = blocks_of(
         "install-control-room.md"
     )
     broker = InstalledMosquitto(tool("mosquitto"), room.root)

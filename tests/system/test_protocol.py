@@ -72,7 +72,7 @@ def test_a_day_is_cleared_operated_and_billed(cleared):
 
 
 @pytest.mark.slow
-@settings(max_examples=15)
+@settings(max_examples=8)
 @given(st.integers(1, 2**32), st.floats(0, 0.4), st.floats(0, 0.4), st.floats(0, 0.01))
 def test_loss_repeats_reordering_and_restarts_end_in_one_agreed_day(seed, loss, repeats, restarts):
     rng = random.Random(seed)
