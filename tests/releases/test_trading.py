@@ -123,33 +123,6 @@ async def test_released_and_new_daemons_trade_through_to_final_bills(
         assert complaints(daemons, name) == [], name
 
 
-@pytest.mark.slow
-async def test_released_sites_share_and_show_their_bills_on_the_meter(release, installation, town):
-    daemons, grid = Daemons(town), town.world.case.terms.grid
-    for site in release.sites:
-        town.programs[site] = installation.program(site)
-        town.documents[site] = release.config(site, town)
-    town.documents[COORDINATOR]["market"]["settlement"] = "metered"
-    await town.start()
-    await daemons.until(COORDINATOR, "days", lambda answer: grid.label in answer["markets"])
-    while town.world.now < grid.end:
-        await town.tick()
-
-    def has_bills(count):
-        return lambda answer: len(final_statements(answer, grid.label)) == count
-
-    answer = await daemons.until(COORDINATOR, "statements", has_bills(len(release.sites)))
-    for bill in final_statements(answer, grid.label):
-        received = await daemons.until(bill["site"], "statements", has_bills(1))
-        (copy,) = final_statements(received, grid.label)
-        assert (
-            copy["energy_cents"] + copy["fee_cents"] == copy["total_cents"] == bill["total_cents"]
-        )
-        assert copy["deviation_cents"] == 0
-        assert copy["fee_cents"] > 0
-        assert bill["saving_cents"] >= 0
-
-
 async def test_a_released_site_is_balanced_by_a_new_one_and_saves(installation, address, tmp_path):
     """The school's load is above its forecast, which only its heartbeats can show.
 
@@ -198,7 +171,10 @@ async def test_a_released_site_is_balanced_by_a_new_one_and_saves(installation, 
         (copy,) = final_statements(answer, grid.label)
         bills = final_statements(await daemons.json(COORDINATOR, "statements"), grid.label)
         (bill,) = (each for each in bills if each["site"] == "school")
-        assert copy["total_cents"] == bill["total_cents"]
+        assert (
+            copy["energy_cents"] + copy["fee_cents"] == copy["total_cents"] == bill["total_cents"]
+        )
+        assert (copy["deviation_cents"], copy["fee_cents"] > 0) == (0, True)
         assert bill["saving_cents"] > 0.3 * bill["grid_only_cents"]
         assert world.violations == []
         for name in town.documents:

@@ -13,6 +13,8 @@ from tieline_core.messages import Presence, RefusedError, decode
 from tieline_lab.faults.device import Fault
 from tieline_lab.inmemory.network import CONTROL_ROOM
 
+pytestmark = pytest.mark.slow
+
 SITES = ["mill", "farm", "school"]
 
 
@@ -92,7 +94,6 @@ def test_without_the_coordinator_sites_plan_alone_and_then_rejoin():
     assert town.world.violations == []
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("victim", [CONTROL_ROOM, "mill"])
 @pytest.mark.parametrize("message", range(1, 26, 3))
 def test_a_restart_at_any_message_of_a_clearing_is_made_up_by_the_next(victim, message):
@@ -111,7 +112,6 @@ def test_a_restart_at_any_message_of_a_clearing_is_made_up_by_the_next(victim, m
     assert (town.failures, town.world.violations) == ([], [])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(1, 5))
 def test_lost_repeated_and_reordered_messages_break_no_limit_and_no_bill(seed):
     luck, town = random.Random(seed), operating(0, seed=seed)

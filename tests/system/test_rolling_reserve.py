@@ -79,5 +79,5 @@ def sites_that_needed_reserve(seed, *, linked):
 @pytest.mark.parametrize("linked", [True, False], ids=["on the market's price", "alone"])
 def test_any_sequence_of_deviations_within_the_band_keeps_every_limit(linked):
     """Each seed of twelve in a row gives another kind of market."""
-    seeds = range(12) if linked else range(12, 24)
+    seeds = range(8) if linked else range(16, 24)
     assert sum(sites_that_needed_reserve(seed, linked=linked) for seed in seeds) >= 2

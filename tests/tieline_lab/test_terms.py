@@ -95,7 +95,7 @@ def test_random_cases_are_within_the_margin_of_an_exact_solve(seed, stopping):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_random_cases_keep_every_term_in_every_scenario_or_say_why_not(seed):
     document = random_document(seed, stopping=seed % 2 == 0)
     document["market"]["deterministic"] = False

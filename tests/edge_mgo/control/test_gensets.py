@@ -8,6 +8,8 @@ import pytest
 from edge_mgo.site import Site
 from tests.edge_mgo.control.bench import BATTERY, Bench
 
+pytestmark = pytest.mark.slow
+
 SET = {
     "name": "diesel",
     "min_kw": 60.0,

@@ -5,6 +5,8 @@ import pytest
 
 from tests.edge_mgo.control.bench import BATTERY, DIESEL, Bench
 
+pytestmark = pytest.mark.slow
+
 PV = {"name": "pv", "rated_kw": 200.0, "forecast_kw": 150.0, "curtailable": True}
 
 

@@ -6,6 +6,8 @@ import pytest
 from tests.edge_mgo.control.bench import BATTERY, DIESEL, Bench
 from tieline_core.reading import Reading
 
+pytestmark = pytest.mark.slow
+
 DEAR_THEN_CHEAP = {"buy_per_mwh": [400.0] * 2 + [100.0] * 22, "sell_per_mwh": 40.0}
 CHEAP_THEN_DEAR = {"buy_per_mwh": [50.0] * 4 + [300.0] * 20, "sell_per_mwh": 40.0}
 

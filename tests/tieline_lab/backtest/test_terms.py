@@ -33,7 +33,7 @@ def backtest(tmp_path, capsys):
 
 
 def test_every_strategy_keeps_a_site_s_terms_and_none_beats_foresight(backtest):
-    file = document()
+    file = document(last="2024-03-25")
     home, mill = file["microgrids"]
     home |= {"export_limit_kw": [0.0] * 12 + [40.0] * 12}
     home["inverters"] = [{"limit_kw": 150.0, "assets": ["pv", "battery"]}]
