@@ -18,6 +18,8 @@ from tieline_core.timekeeping import Now
 from tieline_lab.inmemory.network import CONTROL_ROOM as ROOM
 from tieline_lab.inmemory.network import Envelope
 
+pytestmark = pytest.mark.slow
+
 SITES = ["mill", "farm", "school"]
 
 
@@ -71,7 +73,6 @@ def test_a_day_is_cleared_operated_and_billed(cleared):
     assert {statement.revision for statement in statements.values()} == {1}
 
 
-@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.integers(1, 2**32), st.floats(0, 0.4), st.floats(0, 0.4), st.floats(0, 0.01))
 def test_loss_repeats_reordering_and_restarts_end_in_one_agreed_day(seed, loss, repeats, restarts):
@@ -91,7 +92,6 @@ def test_loss_repeats_reordering_and_restarts_end_in_one_agreed_day(seed, loss, 
     assert (traders(town), town.day.converged) == (SITES, True)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("victim", [ROOM, "mill"])
 def test_a_restart_at_every_message_of_a_market(victim):
     short = {"clearing": {"max_rounds": 4}}
@@ -113,7 +113,6 @@ def test_a_restart_at_every_message_of_a_market(victim):
         assert plan.trade_kw == pytest.approx(town.day.sites["mill"].trade_kw, abs=0.05), fatal
 
 
-@pytest.mark.slow
 @settings(max_examples=6)
 @given(st.integers(1, 2**32))
 def test_faults_during_the_day_lose_no_reading_and_break_no_limit(seed):

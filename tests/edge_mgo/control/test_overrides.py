@@ -18,6 +18,8 @@ from tieline_core.balancing import Pricing
 from tieline_core.errors import InputError
 from tieline_core.timekeeping import Now
 
+pytestmark = pytest.mark.slow
+
 DEAR_EVENING = {"buy_per_mwh": [100.0] * 18 + [400.0] * 3 + [100.0] * 3, "sell_per_mwh": 40.0}
 GAS = {"name": "gas", "min_kw": 40.0, "max_kw": 100.0, "cost_per_mwh": 60.0}
 RAMPS = {"ramp_up_kw_per_h": 25.0, "ramp_down_kw_per_h": 25.0}
@@ -344,7 +346,6 @@ def random_trial(seed, solver="ecos"):
         assert all(why(bench, each.name).endswith(".") for each in assets)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1, 2, 43])
 def test_any_overrides_leave_a_plan_that_passes_its_check(seed):
     random_trial(seed)
