@@ -13,8 +13,10 @@ from tieline_core.arrays import Vector
 from tieline_core.errors import InputError
 from tieline_core.market import LARGEST_KW
 from tieline_core.messages import MeterReading
-from tieline_core.metering import is_beyond_the_tie
+from tieline_core.metering import DOUBTS, is_beyond_the_tie
 from tieline_core.timegrid import TimeGrid
+
+_SCALE_FAULTS = {DOUBTS[key] for key in ("sign", "scale", "meters", "limit")}
 
 
 @dataclass(frozen=True)
@@ -69,19 +71,17 @@ def acceptances(
 ) -> Iterator[Correction]:
     """Confirm the readings that are in doubt, and for a missing one what the bill has assumed.
 
-    A `scale` also corrects days that are final. Where only some readings have failed a check, it
-    applies to those. It passes over readings that are confirmed already, so a command that is
-    repeated does not apply it twice. With `overrule` it applies to every reading.
+    A `scale` also corrects days that are final. Where the sign or scale of only some readings is in
+    doubt, it applies to those. It passes over readings that are confirmed already, so a command
+    that is repeated does not apply it twice. With `overrule` it applies to every reading.
     """
     for day in map(store.billing_day, keys):
         commitments = store.commitments(day)
         metered = checked_readings(store, day, commitments, unmetered_kw)
         for name, assumed_kwh in billed_kwh(day, commitments, metered).items():
             stored, new_kwh = metered[name], assumed_kwh.copy()
-            only_failed = stored.failed_steps and not overrule
-            new_kwh[[*stored.failed_steps] if only_failed else np.isfinite(stored.energy_kwh)] *= (
-                scale
-            )
+            is_local = not (overrule or _SCALE_FAULTS.isdisjoint(stored.faults))
+            new_kwh[[*stored.failed_steps] if is_local else np.isfinite(stored.energy_kwh)] *= scale
             if not overrule:
                 new_kwh[list(stored.confirmed_steps)] = np.nan
             is_wanted = stored.is_in_doubt or scale != 1

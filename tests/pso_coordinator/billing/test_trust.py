@@ -130,10 +130,13 @@ def test_a_counter_that_starts_again_each_day_is_not_taken_for_energy(imported, 
     assert "add --cumulative" in capsys.readouterr().err
 
 
-def test_a_scale_corrects_only_the_readings_that_failed(room, command):
-    send(room, day_of(room)[:18] + day_of(room, -100.0, doubt="sign")[18:])
+@pytest.mark.parametrize(("early_kwh", "doubt"), [(100.0, "scale"), (50.0, "clock")])
+def test_a_scale_spares_sound_readings_beside_some_of_the_wrong_scale(
+    room, command, early_kwh, doubt
+):
+    send(room, day_of(room, early_kwh)[:18] + day_of(room, 50.0, doubt=doubt)[18:])
     bill(room)
-    assert command("accept-readings", "--from", KEY, "--site", "mill", "--scale=-1") == 0
+    assert command("accept-readings", "--from", KEY, "--site", "mill", "--scale=2") == 0
     assert (bill(room).provisional, bill(room).total_cents) == (False, MILL_PAYS)
 
 
