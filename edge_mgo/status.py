@@ -136,7 +136,7 @@ def _device_trouble(controller: Controller, name: str, write_error: str | None) 
         heard_of = polled.reading or polled.error
         return f"gives no reading: {cause or 'it is late'}{at_rest}" if heard_of else None
     if finding := controller.findings.get(name):
-        if at_rest and not measurement.checks.tie_failed_test and LOAD in controller.readings:
+        if at_rest and controller.load_meter_may_be_at_fault:
             at_rest = f". Or the load meter is wrong, or sees only part of the load{at_rest}"
         elif name == LOAD:
             at_rest = ". Or it sees only part of the load, or an asset's meter is wrong"

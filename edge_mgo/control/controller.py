@@ -11,7 +11,7 @@ from dataclasses import replace
 from datetime import datetime
 
 from edge_mgo.assets.override import Override
-from edge_mgo.assets.plant import Plant
+from edge_mgo.assets.plant import LOAD, Plant
 from edge_mgo.control.dispatch import decide
 from edge_mgo.control.genset import GensetState
 from edge_mgo.control.gensets import Gensets
@@ -71,6 +71,11 @@ class Controller:
     def findings(self) -> dict[str, Finding]:
         """The meters that other readings have shown to be wrong."""
         return self.measurement.findings | self.supervisor.findings
+
+    @property
+    def load_meter_may_be_at_fault(self) -> bool:
+        """Until the tie meter has failed a test, a wrong sum does not say which meter is wrong."""
+        return LOAD in self.readings and not self.measurement.checks.tie_failed_test
 
     @property
     def trusted(self) -> dict[str, Reading]:

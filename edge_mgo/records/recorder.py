@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from datetime import datetime, timedelta
 
-from edge_mgo.assets.plant import LOAD, TIE
+from edge_mgo.assets.plant import TIE
 from edge_mgo.config import SiteConfig
 from edge_mgo.control.controller import Controller
 from edge_mgo.records.kinds import Checkpoint, ClockJump, Record
@@ -99,8 +99,6 @@ class Recorder:
 
 
 def _suspicion(controller: Controller) -> str | None:
-    """Until the tie meter has failed a test, a wrong sum may be the load meter's fault."""
     if not (finding := controller.findings.get(TIE)):
         return None
-    is_open = LOAD in controller.readings and not controller.measurement.checks.tie_failed_test
-    return "meters" if is_open else finding.cause
+    return "meters" if controller.load_meter_may_be_at_fault else finding.cause

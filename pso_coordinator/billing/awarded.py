@@ -53,7 +53,8 @@ def settle_awarded(
     # The traders' lines are rounded apart from the rest, which they do not wait for.
     traders_cents = round(100 * _grid_bill_of(day, (flows[site] for site in awarded)))
     rounded = to_cents(np.reshape([*lines.values()], (-1, 3)), traders_cents + round(100 * fees))
-    cents = {site: [round(100 * day.grid_bill(flows[site]).sum()), 0, 0] for site in day.sites}
+    grid_only_cents = {site: round(100 * day.grid_bill(mwh).sum()) for site, mwh in flows.items()}
+    cents = {site: [grid_only_cents[site], 0, 0] for site in day.sites}
     cents |= dict(zip(lines, rounded.tolist(), strict=True))
     grid_cents = round(100 * _grid_bill_of(day, flows.values()))
     income_cents = sum(map(sum, cents.values())) - grid_cents
@@ -69,7 +70,7 @@ def settle_awarded(
             energy_cents=energy,
             fee_cents=fee,
             deviation_cents=deviation,
-            grid_only_cents=round(100 * day.grid_bill(flows[site]).sum()),
+            grid_only_cents=grid_only_cents[site],
             note=_note(day, metered[site], trades=site in awarded, waits=waits),
         )
     settlement = Settlement(bills, grid_cents, income_cents)
